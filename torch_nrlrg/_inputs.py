@@ -1,0 +1,170 @@
+"""Turn the caller's features, targets and weights into checked float64 tensors."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A tensor, a NumPy array, a pandas frame or nested lists.
+ArrayLike: TypeAlias = Any
+
+
+def as_tensor(name: str, value: ArrayLike) -> Tensor:
+    """A dense real tensor, which may share memory with ``value``."""
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(_as_array(name, value))
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}")
+    return value if value.layout == torch.strided else value.to_dense()
+
+
+def _as_array(name: str, value: ArrayLike) -> np.ndarray:
+    try:
+        if np.ma.isMaskedArray(value):  # asarray would expose the fill values as readings
+            value = value.astype(np.float64).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
+            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        if value is None or array.dtype.kind not in "biufcO":
+            raise TypeError(f"its type is {array.dtype}")
+        if array.dtype == object or not array.dtype.isnative:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be an array of numbers, got {type(value).__name__} ({error})"
+        ) from None
+    shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
+    return array if shareable else array.copy()
+
+
+def output_dtype(features: Tensor) -> torch.dtype:
+    return features.dtype if features.is_floating_point() else torch.get_default_dtype()
+
+
+def check_width(features: Tensor, width: int) -> None:
+    if features.dim() == 0 or features.shape[-1] != width:
+        raise ValueError(f"features must have shape [..., {width}], got {list(features.shape)}")
+
+
+def all_finite(tensor: Tensor) -> bool:
+    # The sum is several times cheaper than the elementwise test, and settles the usual case.
+    tensor = tensor.detach()
+    return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
+
+
+def _refuse(name: str, expected: str, tensor: Tensor, bad: Tensor) -> None:
+    if bad.any():
+        where = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} must be {expected}, got {tensor[tuple(where)].item()} at index {where} "
+            f"({int(bad.sum())} such values)"
+        )
+
+
+def read_features(value: ArrayLike, width: int | None, device: torch.device | None) -> Tensor:
+    """[N, K] in float64."""
+    features = as_tensor("features", value)
+    if features.dim() != 2 or width not in (None, features.shape[1]):
+        raise ValueError(
+            f"features must have shape [N, {width or 'K'}], got {list(features.shape)}"
+        )
+    features = features.to(device, torch.float64)
+    if not all_finite(features):
+        _refuse("features", "finite (only targets may have gaps)", features, ~features.isfinite())
+    return features
+
+
+def read_targets(value: ArrayLike, device: torch.device) -> Tensor:
+    """float64, where NaN marks a gap."""
+    targets = as_tensor("targets", value).to(device, torch.float64)
+    if not math.isfinite(targets.detach().sum()):
+        _refuse("targets", "finite, or NaN for a gap", targets, targets.isinf())
+    return targets
+
+
+def read_weights(value: ArrayLike | None, count: int, device: torch.device) -> Tensor | None:
+    if value is None:
+        return None
+    weights = as_tensor("sample_weight", value).to(device, torch.float64)
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight must have shape [{count}], got {list(weights.shape)}")
+    _refuse("sample_weight", "finite and >= 0", weights, ~(weights.isfinite() & (weights >= 0)))
+    return weights
+
+
+def remaining_nodes(index: ArrayLike, num_nodes: int) -> Tensor:
+    """The nodes that ``index``, numbers or a mask, does not name."""
+    index = as_tensor("index", index).cpu()
+    if index.dtype == torch.bool:
+        if index.shape != (num_nodes,):
+            raise ValueError(f"a mask must have shape [{num_nodes}], got {list(index.shape)}")
+    elif index.numel() and (
+        index.is_floating_point() or not -num_nodes <= index.min() <= index.max() < num_nodes
+    ):
+        raise ValueError(
+            f"index must be integers that name some of the {num_nodes} nodes, got {index.dtype} "
+            f"from {index.min().item()} to {index.max().item()}"
+        )
+    keep = torch.ones(num_nodes, dtype=torch.bool, device="cpu")
+    keep[index if index.dtype == torch.bool else index.long()] = False
+    if not keep.any():
+        raise ValueError(f"at least one node must remain, got an index of all {num_nodes}")
+    return keep.nonzero()[:, 0]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The form of the caller's data, which results are given back in."""
+
+    dtype: torch.dtype
+    channels: int | None  # None for targets [N, M]
+
+    def shaped(self, values: Tensor) -> Tensor:
+        """[..., M, C] as the caller's targets are shaped."""
+        return values.squeeze(-1) if self.channels is None else values
+
+
+@dataclass(frozen=True)
+class Batch:
+    features: Tensor  # [N, K]
+    targets: Tensor  # [N, M, C]
+    weights: Tensor | None  # [N]
+    layout: Layout
+
+    def rows(self, index: Tensor) -> "Batch":
+        weights = None if self.weights is None else self.weights[index]
+        return Batch(self.features[index], self.targets[index], weights, self.layout)
+
+
+def read_batch(
+    features: ArrayLike,
+    targets: ArrayLike,
+    sample_weight: ArrayLike | None = None,
+    *,
+    width: int | None,
+    num_nodes: int,
+    device: torch.device | None,
+) -> Batch:
+    if num_nodes == 0:
+        raise ValueError("expected a graph with nodes, got none: pass one, or load a checkpoint")
+    given = as_tensor("features", features)
+    features = read_features(given, width, device)
+    targets = read_targets(targets, features.device)
+    count = len(features)
+    if targets.shape[:2] != (count, num_nodes) or targets.dim() > 3 or 0 in targets.shape[2:]:
+        flattened = targets.shape[:1] == (count * num_nodes,) and num_nodes > 1
+        raise ValueError(
+            f"targets must have shape [{count}, {num_nodes}] or [{count}, {num_nodes}, C] "
+            f"(samples, nodes), got {list(targets.shape)}"
+            + (f"; unflatten a PyG batch with y.view(-1, {num_nodes})" if flattened else "")
+        )
+    layout = Layout(output_dtype(given), targets.shape[2] if targets.dim() == 3 else None)
+    return Batch(
+        features,
+        targets if targets.dim() == 3 else targets.unsqueeze(-1),
+        read_weights(sample_weight, count, features.device),
+        layout,
+    )

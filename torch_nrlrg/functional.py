@@ -1,0 +1,70 @@
+"""Linear Regression over Graphs as a pure, differentiable function."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_nrlrg import _implicit
+from torch_nrlrg._inputs import ArrayLike, read_batch
+from torch_nrlrg._modes import eager
+from torch_nrlrg._settings import Settings
+from torch_nrlrg._state import warn_of_uninformed
+from torch_nrlrg.graph._reading import GraphLike, as_matrix, read_graph
+
+__all__ = ["lrg_solve"]
+
+
+@eager
+def lrg_solve(
+    features: ArrayLike,
+    targets: ArrayLike,
+    graph: GraphLike,
+    alpha: float | Tensor = 1.0,
+    beta: float | Tensor = 1.0,
+    *,
+    solver: str = "auto",
+    tol: float = 1e-8,
+) -> Tensor:
+    """The W that minimises ‖T − ΦW‖² + α‖W‖² + β·tr(ΦW L WᵀΦᵀ).
+
+    Differentiable, once, in the first five arguments. An edge's gradient is shared equally between
+    its two directions, so a gradient step keeps the graph symmetric.
+
+    Args:
+        features: Φ, [N, K].
+        targets: T, [N, M] or [N, M, C]; NaN marks a gap.
+        graph: A symmetric adjacency [M, M], or a PyG ``Data``.
+        alpha: The ridge penalty, >= 0.
+        beta: The smoothness penalty, >= 0.
+        solver: As in :class:`NRLRGHead`.
+        tol: As in :class:`NRLRGHead`.
+
+    Returns:
+        W, [K, M] or [K, M, C], in the dtype of the features.
+    """
+    adjacency = as_matrix(graph)
+    checked = read_graph(adjacency)
+    penalties = {"alpha": alpha, "beta": beta}
+    settings = _implicit.overridden(Settings(solver=solver, tol=tol), penalties)
+    batch = read_batch(features, targets, width=None, num_nodes=checked.num_nodes, device=None)
+    problem = _implicit.Problem.of(batch, checked, settings, penalties, None)
+    warn_of_uninformed(problem.system)
+    learned = isinstance(adjacency, Tensor) and adjacency.requires_grad
+    coefficients = _implicit.solve(problem, _laplacian_of(adjacency) if learned else None)
+    return _implicit.Solution(coefficients, None, batch.layout).W
+
+
+def _laplacian_of(adjacency: Tensor) -> Callable[[Tensor], Tensor]:
+    def dense(rows: Tensor) -> Tensor:
+        weights = adjacency.to(rows)
+        weights = (weights + weights.T) / 2
+        return ((weights.sum(1).diag() - weights) @ rows.flatten(1)).view_as(rows)
+
+    def sparse(rows: Tensor) -> Tensor:
+        edges = adjacency.to_sparse_coo().coalesce()
+        source, target = edges.indices().to(rows.device)
+        flow = (rows[source] - rows[target]) * (edges.values().to(rows) / 2)[:, None, None]
+        return torch.zeros_like(rows).index_add(0, source, flow).index_add(0, target, -flow)
+
+    return dense if adjacency.layout == torch.strided else sparse

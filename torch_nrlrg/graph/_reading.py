@@ -1,0 +1,162 @@
+"""Read and check the caller's graphs and edge weights."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torch_nrlrg._inputs import as_tensor
+from torch_nrlrg.graph._structure import Graph, compact
+
+# An adjacency matrix (torch dense or sparse, NumPy, SciPy sparse) or a PyG Data.
+GraphLike: TypeAlias = Any
+
+# Weights computed in float32 differ by this much, relative to themselves and to the largest.
+_ROUNDING_OF_PAIR, _ROUNDING_OF_LARGEST = 1e-5, 2e-7
+
+
+def is_pyg_data(value: Any) -> bool:
+    return hasattr(value, "edge_index") and hasattr(value, "num_nodes")
+
+
+def read_graph(graph: GraphLike) -> Graph:
+    if graph is None:
+        return Graph(sp.csr_array((0, 0)))
+    entries = _entries("graph", as_matrix(graph))
+    if entries.ndim != 2 or entries.shape[0] != entries.shape[1]:
+        hint = "; wrap an edge_index in a PyG Data" if entries.shape[:1] == (2,) else ""
+        raise ValueError(
+            f"graph must be a square adjacency matrix, got shape {list(entries.shape)}{hint}"
+        )
+    return Graph(_symmetric("graph", _positive("graph", entries, 0), 0))
+
+
+def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array, bool]:
+    """The new rows [P, M + P] of the adjacency, and whether one node came as a vector."""
+    if is_pyg_data(edge_weights):
+        return _rows_beyond(read_graph(edge_weights), graph), False
+    old = graph.num_nodes
+    entries = _entries("edge_weights", edge_weights)
+    shape = entries.shape
+    if shape == (old,):
+        if sp.issparse(entries):
+            entries = sp.coo_array(entries)
+            columns, weights = entries.coords[0], entries.data
+        else:
+            columns = np.flatnonzero(entries != 0)
+            weights = entries[columns]
+        row = sp.csr_array((weights, columns, [0, len(columns)]), shape=(1, old + 1))
+        return _positive("edge_weights", row, old), True
+    if shape == (1, old) and sp.issparse(entries):  # SciPy's matrices have no other kind of row
+        return read_newcomers(sp.coo_array(entries).reshape(old), graph)
+    if len(shape) != 2 or shape[0] == 0 or shape[1] != old + shape[0]:
+        raise ValueError(
+            f"edge_weights must have shape [{old}] for one new node or [P, {old} + P] for P, "
+            f"got {list(shape)}"
+        )
+    rows = _positive("edge_weights", entries, old)
+    among_new = _symmetric("the last P columns of edge_weights", rows[:, old:], old)
+    return sp.hstack([rows[:, :old], among_new], format="csr"), False
+
+
+def as_matrix(graph: GraphLike) -> Any:
+    """A PyG Data as a sparse tensor that keeps its autograd history; anything else as it is."""
+    if not is_pyg_data(graph):
+        return graph
+    size, index = graph.num_nodes, graph.edge_index
+    if index is None or size is None:
+        raise ValueError("a PyG Data needs edge_index ([2, 0] for no edges) and num_nodes")
+    index = as_tensor("edge_index", index).as_subclass(Tensor)
+    if index.dim() != 2 or len(index) != 2 or (index.is_floating_point() and index.numel()):
+        raise ValueError(
+            f"edge_index must be integers of shape [2, E], got {index.dtype} {list(index.shape)}"
+        )
+    if index.numel() and not 0 <= index.min() <= index.max() < size:
+        raise ValueError(
+            f"edge_index must lie in [0, {size}), got {int(index.min())} to {int(index.max())}"
+        )
+    weights = getattr(graph, "edge_weight", None)
+    count = index.shape[1]
+    weights = index.new_ones(count) if weights is None else as_tensor("edge_weight", weights)
+    if weights.shape not in ((count,), (count, 1)):
+        raise ValueError(f"edge_weight must have shape [{count}], got {list(weights.shape)}")
+    return torch.sparse_coo_tensor(
+        index.long(), weights.flatten().double(), (size, size), check_invariants=False
+    )
+
+
+def _entries(name: str, value: Any) -> Any:
+    """A float64 NumPy or SciPy array, with any duplicate entries still apart."""
+    if sp.issparse(value):
+        if value.dtype.kind == "c":
+            raise ValueError(f"{name} must be real, got {value.dtype}")
+        return value.astype(np.float64, copy=False)
+    if isinstance(value, Tensor) and value.layout != torch.strided and not value.is_complex():
+        coo = value.detach().to_sparse_coo().cpu()
+        if coo.dense_dim() == 0:
+            # The public accessors would first sum duplicates, hiding a negative one.
+            entries = (coo._values().double().numpy(), tuple(coo._indices().numpy()))
+            return sp.coo_array(entries, shape=tuple(coo.shape))
+    return as_tensor(name, value).detach().to("cpu", torch.float64).numpy()
+
+
+def _positive(name: str, entries: Any, first_node: int) -> sp.csr_array:
+    """A checked copy without zeros and self-loops. Row 0 is that of ``first_node``."""
+    if sp.issparse(entries):
+        coo = entries.tocoo()
+        (rows, columns), weights = coo.coords, coo.data
+    else:
+        rows, columns = np.nonzero(entries != 0)
+        weights = entries[rows, columns]
+    bad = ~((weights >= 0) & (weights < np.inf))
+    if bad.any():
+        at = bad.argmax()
+        raise ValueError(
+            f"{name} must have finite, non-negative weights, got {weights[at]} between nodes "
+            f"{rows[at] + first_node} and {columns[at]}"
+        )
+    keep = (weights > 0) & (rows + first_node != columns)
+    if not keep.all():
+        rows, columns, weights = rows[keep], columns[keep], weights[keep]
+    return compact(sp.csr_array((weights, (rows, columns)), shape=entries.shape))
+
+
+def _symmetric(name: str, matrix: sp.csr_array, first_node: int) -> sp.csr_array:
+    mirrored = matrix.T.tocsr()
+    parts = ("indptr", "indices", "data")
+    if all(np.array_equal(getattr(matrix, part), getattr(mirrored, part)) for part in parts):
+        return matrix
+    if (pair := _first_difference(matrix, mirrored)) is not None:
+        i, j = pair
+        raise ValueError(
+            f"{name} must be symmetric, got weight {matrix[i, j]:g} from node {i + first_node} to "
+            f"{j + first_node} and {matrix[j, i]:g} back. Symmetrise it: (A + A.T) / 2 for a "
+            "matrix, or torch_geometric.transforms.ToUndirected(reduce='mean') for a Data."
+        )
+    return compact((matrix + mirrored) / 2)
+
+
+def _first_difference(a: sp.csr_array, b: sp.csr_array) -> tuple[int, int] | None:
+    """An entry in which two matrices differ by more than rounding."""
+    larger = a.maximum(b)
+    excess = (abs(a - b) - _ROUNDING_OF_PAIR * larger).tocoo()
+    beyond = np.flatnonzero(excess.data > _ROUNDING_OF_LARGEST * larger.data.max(initial=0))
+    return (int(excess.row[beyond[0]]), int(excess.col[beyond[0]])) if len(beyond) else None
+
+
+def _rows_beyond(larger: Graph, graph: Graph) -> sp.csr_array:
+    old = graph.num_nodes
+    if larger.num_nodes <= old:
+        raise ValueError(
+            f"expected a graph of more than the head's {old} nodes, got {larger.num_nodes}; "
+            "use set_graph for other edges and remove_nodes for fewer nodes"
+        )
+    if (pair := _first_difference(larger.matrix[:old, :old], graph.matrix)) is not None:
+        raise ValueError(
+            f"the first {old} nodes must keep their edges, but the weight between nodes {pair[0]} "
+            f"and {pair[1]} changed from {graph.matrix[pair]:g} to {larger.matrix[pair]:g}. If "
+            f"that is meant, first call set_graph(data.subgraph(torch.arange({old})))."
+        )
+    return larger.matrix[old:]

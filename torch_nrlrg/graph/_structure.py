@@ -1,0 +1,185 @@
+"""The checked graph that the solvers work on.
+
+Its structure stays on the host, where index work is cheap; what multiplies features is built per
+device on first use.
+"""
+
+import hashlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from torch import Tensor
+
+from torch_nrlrg._modes import lasting
+from torch_nrlrg.graph._product import Adjacency
+
+T = TypeVar("T")
+Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, weights
+
+_NO_EDGES: Edges = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+_REORDER_FROM_NODES = 5000  # below this the features of all nodes sit in the cache anyway
+_MAX_DECOMPOSED_NODES = 20_000
+
+
+class Graph:
+    """An immutable symmetric adjacency, with positive weights and no self-loops.
+
+    Edges of appended nodes wait in a short sorted list beside the matrix, so that an append does
+    not copy the old edges.
+    """
+
+    def __init__(
+        self, base: sp.csr_array, recent: Edges = _NO_EDGES, degree: np.ndarray | None = None
+    ) -> None:
+        self._base, self._recent = base, recent
+        self.degree: np.ndarray = base @ np.ones(base.shape[0]) if degree is None else degree
+        self.num_nodes = len(self.degree)
+        self.num_entries: int = base.nnz + len(recent[0])
+        self.solves = 0  # a graph that is solved on again is worth decomposing
+        self._cache: dict[Any, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Graph, (self.matrix,)
+
+    @property
+    def matrix(self) -> sp.csr_array:
+        if self._base.shape[0] < self.num_nodes:
+            base, shape = self._base, (self.num_nodes, self.num_nodes)
+            starts = np.pad(base.indptr, (0, self.num_nodes - base.shape[0]), mode="edge")
+            rows, columns, weights = self._recent
+            # New nodes have the highest numbers, so their entries belong at the ends of rows.
+            at = starts[rows + 1]
+            shifts = np.searchsorted(rows, np.arange(self.num_nodes + 1))
+            merged = (np.insert(base.data, at, weights), np.insert(base.indices, at, columns))
+            self._base = compact(sp.csr_array((*merged, starts + shifts), shape=shape))
+            self._recent = _NO_EDGES
+        return self._base
+
+    def extended(self, block: sp.csr_array) -> "Graph":
+        """With the nodes whose rows of the larger adjacency are ``block`` [P, M + P]."""
+        old = self.num_nodes
+        if len(self._recent[0]) > 4096 + self._base.nnz // 16:
+            self.matrix  # noqa: B018 (merges the list)
+        rows = old + np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
+        columns, weights = block.indices, block.data
+        to_old = columns < old
+        rows, columns, weights = (
+            np.concatenate(pair)
+            for pair in (
+                (rows, columns[to_old]),
+                (columns, rows[to_old]),
+                (weights, weights[to_old]),
+            )
+        )
+        degree = np.concatenate([self.degree, np.zeros(block.shape[0])])
+        np.add.at(degree, rows, weights)
+        rows, columns, weights = (
+            np.concatenate(pair)
+            for pair in zip(self._recent, (rows, columns, weights), strict=True)
+        )
+        order = np.argsort(rows, kind="stable")
+        return Graph(self._base, (rows[order], columns[order], weights[order]), degree)
+
+    def of_nodes(self, nodes: np.ndarray) -> "Graph":
+        return Graph(compact(self.matrix[nodes][:, nodes]))
+
+    def edges_of(self, nodes: np.ndarray) -> Edges:
+        """The edges of some nodes, at a cost in their number. Rows are positions in ``nodes``."""
+        base, (rows, columns, weights) = self._base, self._recent
+        size = base.shape[0]
+        owners, at = _ranges(
+            base.indptr[np.minimum(nodes, size)], base.indptr[np.minimum(nodes + 1, size)]
+        )
+        if len(rows) == 0:
+            return owners, base.indices[at], base.data[at]
+        more_owners, more = _ranges(np.searchsorted(rows, nodes), np.searchsorted(rows, nodes + 1))
+        return (
+            np.concatenate([owners, more_owners]),
+            np.concatenate([base.indices[at], columns[more]]),
+            np.concatenate([base.data[at], weights[more]]),
+        )
+
+    def enclosed_groups(self, nodes: np.ndarray) -> np.ndarray:
+        """Label sorted ``nodes`` by connected component; -1 where it holds other nodes too."""
+        owners, neighbours, _ = self.edges_of(nodes)
+        outside = len(nodes)
+        at = np.searchsorted(nodes, neighbours)
+        at[nodes[np.minimum(at, outside - 1)] != neighbours] = outside
+        links = sp.csr_array((np.ones(len(at)), (owners, at)), shape=(outside + 1, outside + 1))
+        labels = connected_components(links, directed=False)[1]
+        return np.where(labels[:-1] == labels[-1], -1, labels[:-1])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        matrix = self.matrix.sorted_indices()
+        digest = hashlib.sha256()
+        for part in (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data):
+            digest.update(part.tobytes())
+        return f"{self.num_nodes} nodes, {matrix.nnz // 2} edges, hash {digest.hexdigest()[:12]}"
+
+    def adjacency(self, device: torch.device) -> Adjacency:
+        return self._cached(("adjacency", device), lambda: Adjacency(self.matrix, device))
+
+    def reordered(self, device: torch.device) -> tuple[np.ndarray | None, Adjacency]:
+        """A node order that puts neighbours close in memory, and the adjacency in that order."""
+
+        def reorder() -> tuple[np.ndarray | None, Adjacency]:
+            if self.num_nodes < _REORDER_FROM_NODES or self.num_entries > 100 * self.num_nodes:
+                return None, self.adjacency(device)
+            order = reverse_cuthill_mckee(self.matrix, symmetric_mode=True).astype(np.int64)
+            return order, Adjacency(compact(self.matrix[order][:, order]), device)
+
+        return self._cached(("reordered", device), reorder)
+
+    def spectrum(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The Laplacian's eigenvalues μ [M] and eigenvectors V [M, M]."""
+
+        def decompose() -> tuple[Tensor, Tensor]:
+            laplacian = torch.from_numpy(-self.matrix.toarray()).to(device)
+            laplacian.diagonal().copy_(torch.from_numpy(self.degree))
+            values, vectors = torch.linalg.eigh(laplacian)
+            # A large β would magnify the rounding of the zero eigenvalues.
+            return values.masked_fill(values < 1e-14 * values[-1], 0.0), vectors
+
+        self.check_decomposable()
+        return self._cached(("spectrum", device), decompose)
+
+    def is_decomposed(self, device: torch.device) -> bool:
+        return ("spectrum", device) in self._cache
+
+    @property
+    def decomposable(self) -> bool:
+        return self.num_nodes <= _MAX_DECOMPOSED_NODES
+
+    def check_decomposable(self) -> None:
+        if not self.decomposable:
+            raise ValueError(
+                f"the spectral solver and loo_predict decompose an M×M matrix and take at most "
+                f"{_MAX_DECOMPOSED_NODES} nodes, got {self.num_nodes}. Use solver='cg' or 'auto', "
+                "and solve on part of the batch in place of leave-one-out."
+            )
+
+    def _cached(self, key: Any, build: Callable[[], T]) -> T:
+        if key not in self._cache:
+            self._cache[key] = lasting(build)()
+        return self._cache[key]
+
+
+def compact(matrix: sp.csr_array) -> sp.csr_array:
+    """The matrix with 32-bit indices where they suffice: products with them are faster."""
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    matrix.indices = matrix.indices.astype(index, copy=False)
+    matrix.indptr = matrix.indptr.astype(index, copy=False)
+    return matrix
+
+
+def _ranges(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All ranges joined: which range each entry is of, and the entries."""
+    lengths = ends - starts
+    owners = np.repeat(np.arange(len(starts)), lengths)
+    return owners, np.arange(len(owners)) + (ends - np.cumsum(lengths))[owners]

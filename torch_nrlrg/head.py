@@ -1,0 +1,391 @@
+"""The public layer. It checks input, holds state and delegates the linear algebra."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_nrlrg import _implicit, _leave_one_out, solvers
+from torch_nrlrg._distributed import Group, in_step
+from torch_nrlrg._implicit import Problem, Scalar, Solution
+from torch_nrlrg._inputs import (
+    ArrayLike,
+    Batch,
+    as_tensor,
+    check_width,
+    output_dtype,
+    read_batch,
+    remaining_nodes,
+)
+from torch_nrlrg._modes import eager, lasting
+from torch_nrlrg._newcomers import read_readings
+from torch_nrlrg._settings import Settings, non_negative
+from torch_nrlrg._state import Samples, State, accumulate, describe, warn_of_uninformed
+from torch_nrlrg._stateful_module import StatefulModule
+from torch_nrlrg.errors import NotFittedError
+from torch_nrlrg.graph._reading import GraphLike, read_graph, read_newcomers
+from torch_nrlrg.graph._structure import Graph
+from torch_nrlrg.solvers import recursive
+
+
+class NRLRGHead(StatefulModule):
+    """A final layer that predicts one value per node, fitted in closed form.
+
+    It predicts Y = ΦW, where W minimises ‖T − ΦW‖² + α‖W‖² + β·tr(Y L Yᵀ) and L is the graph's
+    Laplacian. Methods that change the head return it, and change all or nothing.
+
+    Args:
+        in_features: K, the width of the features.
+        graph: A symmetric adjacency [M, M] (torch, NumPy or SciPy; dense or sparse) or a PyG
+            ``Data``. ``None`` makes a head to load a checkpoint into.
+        alpha: The ridge penalty, >= 0.
+        beta: The smoothness penalty, >= 0.
+        bias: Give each node a mean level, which ``alpha`` does not shrink.
+        bias_beta: The smoothness penalty on those levels; by default ``beta``.
+        solver: ``"auto"``, ``"spectral"``, ``"cg"`` or ``"recursive"``. All give the same W.
+        tol: The relative residual at which ``"cg"`` stops.
+        keep_features: Keep the training features, which ``grow`` pairs with new readings.
+
+    Attributes:
+        W: [K, M] or [K, M, C], float64. Read-only; ``grow`` may update it in place.
+        Q: What the solver keeps of the inverse of the normal equations. Read-only.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        graph: GraphLike | None = None,
+        *,
+        alpha: float = 1.0,
+        beta: float = 1.0,
+        bias: bool = False,
+        bias_beta: float | None = None,
+        solver: str = "auto",
+        tol: float = 1e-8,
+        keep_features: bool = True,
+    ) -> None:
+        if not isinstance(in_features, int | np.integer) or in_features < 1:
+            raise ValueError(f"in_features must be an integer >= 1, got {in_features!r}")
+        settings = Settings(alpha, beta, bool(bias), bias_beta, solver, tol, bool(keep_features))
+        checked = read_graph(graph)
+        solvers.check_size(settings, checked.num_nodes, in_features)
+        super().__init__(int(in_features), checked, settings)
+
+    @property
+    def num_nodes(self) -> int:
+        return self._graph.num_nodes
+
+    @property
+    def num_samples(self) -> int:
+        """The rows fitted so far, which the targets of ``grow`` must match; 0 before any fit."""
+        return 0 if self._state is None else self._state.system.statistics.count
+
+    @property
+    def alpha(self) -> float:
+        """Setting it, ``beta``, ``bias_beta``, ``solver`` or ``tol`` solves a fitted head again."""
+        return self._settings.alpha
+
+    @alpha.setter
+    def alpha(self, value: float) -> None:
+        self._configure(alpha=value)
+
+    @property
+    def beta(self) -> float:
+        return self._settings.beta
+
+    @beta.setter
+    def beta(self, value: float) -> None:
+        self._configure(beta=value)
+
+    @property
+    def bias_beta(self) -> float | None:
+        return self._settings.bias_beta
+
+    @bias_beta.setter
+    def bias_beta(self, value: float | None) -> None:
+        self._configure(bias_beta=value)
+
+    @property
+    def solver(self) -> str:
+        return self._settings.solver
+
+    @solver.setter
+    def solver(self, value: str) -> None:
+        self._configure(solver=value)
+
+    @property
+    def tol(self) -> float:
+        return self._settings.tol
+
+    @tol.setter
+    def tol(self, value: float) -> None:
+        self._configure(tol=value)
+
+    @property
+    def bias(self) -> bool:
+        return self._settings.bias
+
+    @property
+    def keep_features(self) -> bool:
+        return self._settings.keep_features
+
+    def forward(self, features: ArrayLike) -> Tensor:
+        """[..., K] to [..., M] or [..., M, C], in the features' dtype and differentiable in them."""
+        if not self._is_fitted:
+            raise _not_fitted("predicting")
+        if not isinstance(features, Tensor):
+            features = as_tensor("features", features).to(self.W.device)
+        check_width(features, self.in_features)
+        dtype, buffers = features.dtype, self._buffers
+        if not self._single_suffices or dtype == torch.float64 or not dtype.is_floating_point:
+            wide = as_tensor("features", features).double()
+            flat = nn.functional.linear(wide, self.W.flatten(1).T, self._offset)
+        elif dtype == torch.float32 and not torch._C._is_any_autocast_enabled():
+            weight: Any = buffers["_single_weight"]  # skips nn.Module's slow attribute lookup
+            flat = nn.functional.linear(features, weight, buffers["_single_offset"])
+        else:
+            with torch.autocast(features.device.type, enabled=False):
+                flat = nn.functional.linear(
+                    features.float(), self._single_weight, self._single_offset
+                )
+        if flat.dtype != dtype:
+            flat = flat.to(output_dtype(features))
+        return flat if self._channels is None else flat.unflatten(-1, (-1, self._channels))
+
+    def fit(
+        self, features: ArrayLike, targets: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Solve on these samples alone. No autograd history is kept.
+
+        Args:
+            features: [N, K].
+            targets: [N, M] or [N, M, C]; NaN marks a gap.
+            sample_weight: [N]; a weight of 2 equals a repeated row.
+        """
+        return self.fit_batches([(features, targets, sample_weight)])
+
+    @lasting
+    def fit_batches(self, batches: Iterable[Sequence[ArrayLike]], *, group: Group = None) -> Self:
+        """:meth:`fit` on the rows of all batches, holding one batch at a time and solving once.
+
+        Args:
+            batches: Tuples of the arguments of :meth:`fit`. They are drawn without autograd.
+            group: A process group. Every rank then fits all ranks' rows, in rank order.
+        """
+        graph, settings = self._graph, self._settings
+        samples = accumulate(batches, graph, settings, self.in_features, self.W.device, group)
+        self._commit(State.fit(samples, graph, settings))
+        return self
+
+    @lasting
+    def partial_fit(
+        self,
+        features: ArrayLike,
+        targets: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        forget: float = 1.0,
+    ) -> Self:
+        """Add samples, given as to :meth:`fit`; ``forget`` multiplies the weight of earlier ones."""
+        if (forget := non_negative("forget", forget)) > 1:
+            raise ValueError(f"forget must lie between 0 and 1, got {forget}")
+        samples = Samples.of(self._read(features, targets, sample_weight), self._settings)
+        if self._state is not None:
+            samples = self._state.samples.merged(samples, forget)
+        self._commit(State.fit(samples, self._graph, self._settings))
+        return self
+
+    @lasting
+    def grow(
+        self,
+        edge_weights: GraphLike,
+        targets: ArrayLike | None = None,
+        *,
+        features: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Add nodes after the present ones. W becomes the minimiser on the larger graph.
+
+        Args:
+            edge_weights: [M] for one node; [P, M + P] for P nodes; or the larger graph as a PyG
+                ``Data``, in which the old nodes come first and keep their edges.
+            targets: [N] or [N, P], with a last axis C if the head has one: a row for each sample
+                fitted so far, in that order, with NaN for no reading. Without targets, newcomers
+                are predicted from their neighbours.
+            features: With ``keep_features=False``, the fitted features [N, K] again.
+            sample_weight: With ``keep_features=False``, their present weights [N], if not all 1.
+        """
+        state = self._fitted("grow")
+        rows, as_vector = read_newcomers(edge_weights, self._graph)
+        solvers.check_size(self._settings, rows.shape[1], self.in_features)
+        readings = read_readings(state, targets, features, sample_weight, rows.shape[0], as_vector)
+        self._commit(state.grown(rows, readings))
+        return self
+
+    @lasting
+    def remove_nodes(self, index: ArrayLike) -> Self:
+        """Drop nodes, given as a number, numbers or a mask [M]. The rest keep their order."""
+        kept = remaining_nodes(index, self.num_nodes)
+        return self._change(self._graph.of_nodes(kept.numpy()), self._settings, kept)
+
+    @lasting
+    def set_graph(self, graph: GraphLike) -> Self:
+        """Give the same nodes other edges. Before any fit, the number of nodes may change too."""
+        checked = read_graph(graph)
+        if self._is_fitted and checked.num_nodes != self.num_nodes:
+            raise ValueError(
+                f"graph must have the head's {self.num_nodes} nodes, got {checked.num_nodes}; "
+                "use grow or remove_nodes to change their number"
+            )
+        return self._change(checked, self._settings)
+
+    @eager
+    def cost(
+        self,
+        features: ArrayLike,
+        targets: ArrayLike,
+        reduction: str = "mean",
+        *,
+        group: Group = None,
+    ) -> Tensor:
+        """The LRG cost at this batch's own minimiser, as a loss. The fitted state is not touched.
+
+        Args:
+            features: [N, K].
+            targets: [N, M] or [N, M, C]; NaN marks a gap.
+            reduction: ``"sum"`` is the paper's cost; ``"mean"`` divides it by N·M·C.
+            group: A process group. The batch is then that of all its ranks together.
+        """
+        if reduction not in ("mean", "sum"):
+            raise ValueError(f"reduction must be 'mean' or 'sum', got {reduction!r}")
+        problem = self._problem(features, targets, group)
+        value, statistics = _implicit.cost(problem), problem.statistics
+        if reduction == "mean":
+            value = value / (statistics.count * statistics.slots.numel())
+        return value.to(problem.batch.layout.dtype)
+
+    @eager
+    def solve(
+        self,
+        features: ArrayLike,
+        targets: ArrayLike,
+        *,
+        alpha: Scalar | None = None,
+        beta: Scalar | None = None,
+        bias_beta: Scalar | None = None,
+        group: Group = None,
+    ) -> Solution:
+        """This batch's minimiser, differentiable. The fitted state is not touched.
+
+        ``alpha``, ``beta`` and ``bias_beta`` replace the head's for this call; pass tensors to
+        learn them. The other arguments are as in :meth:`cost`.
+        """
+        problem = self._problem(
+            features, targets, group, alpha=alpha, beta=beta, bias_beta=bias_beta
+        )
+        warn_of_uninformed(problem.system)
+        return Solution(_implicit.solve(problem), problem.statistics.mean, problem.batch.layout)
+
+    @eager
+    def loo_predict(
+        self,
+        features: ArrayLike,
+        targets: ArrayLike,
+        *,
+        alpha: Scalar | None = None,
+        beta: Scalar | None = None,
+        bias_beta: Scalar | None = None,
+        group: Group = None,
+    ) -> Tensor:
+        """Each row of ``targets`` as predicted from all other rows, exact and differentiable.
+
+        The arguments are as in :meth:`solve`, but gaps are refused.
+        """
+        self._graph.check_decomposable()
+        problem = self._problem(
+            features, targets, group, alpha=alpha, beta=beta, bias_beta=bias_beta
+        )
+        layout = problem.batch.layout
+        return layout.shaped(_leave_one_out.predictions(problem)).to(layout.dtype)
+
+    @lasting
+    def inverse(self) -> Tensor:
+        """The paper's Q = F⁻¹, [MK, MK], node by node; with a bias, each node has one more row."""
+        alternative = "Predicting and growing do not need it; head.Q holds its compact form."
+        recursive.check_size("inverse()", self.num_nodes, self.in_features + self.bias, alternative)
+        state = self._fitted("inverse")
+        if self.solver == "recursive":
+            return self.Q.clone(memory_format=torch.contiguous_format)
+        return recursive.full_inverse(state.system)
+
+    @lasting
+    def to_linear(self, dtype: torch.dtype | None = None) -> nn.Linear:
+        """A copy as an ``nn.Linear`` with M·C outputs, by default in the fitted features' dtype."""
+        layout = self._fitted("to_linear").layout
+        dtype, weight = dtype or layout.dtype, self.W.flatten(1).T
+        linear = nn.utils.skip_init(
+            nn.Linear, self.in_features, len(weight), self.bias, device=weight.device, dtype=dtype
+        )
+        linear.weight.copy_(weight)
+        if self.bias:
+            linear.bias.copy_(self._offset)
+        return linear
+
+    def extra_repr(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self._settings).items())
+        return f"in_features={self.in_features}, num_nodes={self.num_nodes}, {settings}"
+
+    def _fitted(self, action: str) -> State:
+        if self._state is None:
+            raise _not_fitted(action)
+        return self._state
+
+    def _read(
+        self, features: ArrayLike, targets: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Batch:
+        width, nodes, device = self.in_features, self.num_nodes, self.W.device
+        return read_batch(
+            features, targets, sample_weight, width=width, num_nodes=nodes, device=device
+        )
+
+    def _problem(
+        self, features: ArrayLike, targets: ArrayLike, group: Group, **overrides: Scalar | None
+    ) -> Problem:
+        batch, settings = in_step(
+            lambda: (
+                self._read(features, targets),
+                _implicit.overridden(self._settings, overrides),
+            ),
+            lambda read: (
+                describe(self._graph, read[1], self.in_features)
+                | {"number of channels": read[0].layout.channels}
+            ),
+            group,
+        )
+        return Problem.of(batch, self._graph, settings, overrides, group)
+
+    @lasting
+    def _configure(self, **changes: Any) -> None:
+        if (settings := replace(self._settings, **changes)) != self._settings:
+            self._change(self._graph, settings)
+
+    def _change(self, graph: Graph, settings: Settings, kept: Tensor | None = None) -> Self:
+        solvers.check_size(settings, graph.num_nodes, self.in_features)
+        if self._state is None:
+            self._adopt(graph, settings, None, self.W.device)
+            return self
+        system = replace(self._state.system, graph=graph, settings=settings)
+        if kept is not None:
+            system = replace(system, statistics=system.statistics.of_nodes(kept).ready_to_grow())
+        self._commit(self._state.with_system(system))
+        return self
+
+
+def _not_fitted(action: str) -> NotFittedError:
+    return NotFittedError(
+        f"this NRLRGHead is not fitted: call fit, or load a fitted checkpoint, before {action}. "
+        "cost, solve and loo_predict do not fit it."
+    )

@@ -1,0 +1,122 @@
+"""Approximate solves of F x = residual. Callers check the true residual and repeat."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_nrlrg.solvers.operator import Operator
+
+_ALWAYS_CHEBYSHEV_STEPS = 40
+_CG_STEP_COST = 4  # in float32 Chebyshev steps
+_SINGLE_ROUNDING = 1e-7
+
+
+def reduce(operator: Operator, residual: Tensor, scale: Tensor, factor: float) -> Tensor:
+    """A correction that shrinks the residual by about ``factor``, or as far as float32 can."""
+    rho = operator.contraction
+    if rho < 1 - 1e-5:
+        reachable = _SINGLE_ROUNDING / (1 - rho)
+        # Equal shares: a last round that has little left to do wastes its start-up.
+        share = factor ** (1 / math.ceil(math.log(factor) / math.log(reachable)))
+        steps = chebyshev_steps(rho, share)
+        if steps <= _ALWAYS_CHEBYSHEV_STEPS or not _has_spectral_gap(operator, share, steps):
+            return _chebyshev(operator, residual, steps)
+    return _conjugate_gradients(operator, residual, scale, factor)
+
+
+def chebyshev_steps(rho: float, factor: float) -> int:
+    rate = max(rho / (1 + math.sqrt(1 - rho**2)), 1e-30)
+    return max(1, math.ceil(math.log(factor / 2) / math.log(rate)))
+
+
+def _chebyshev(operator: Operator, residual: Tensor, steps: int) -> Tensor:
+    """Accelerated Jacobi steps in float32: no dot products, and three passes over memory."""
+    first = operator.precondition(residual)
+    unit = first.abs().amax(0).clamp_min_(1e-300)  # brings each direction into float32's range
+    first = first.div_(unit).float()
+    gain = (operator.inverse * operator.coupling).float()
+    if (blocks := operator.blocks) is not None:
+        units = unit[blocks.series % len(unit)]
+        gain = gain.expand_as(first).clone()
+        blocks.write(gain, blocks.rows(gain).zero_())
+    x, previous = first.clone(), torch.zeros_like(first)
+    rho_squared, omega = operator.contraction**2, 2.0
+    for _ in range(steps - 1):
+        omega = 1 / (1 - rho_squared * omega / 4)
+        parts = operator.adjacency.blocks_of_product(x)
+        if blocks is not None:
+            pulls = [part for _, part in parts]
+            pull = pulls[0] if len(pulls) == 1 else torch.cat(pulls)
+            rows = blocks.times(blocks.inverses, blocks.rows(pull) * units * operator.coupling)
+            torch.addcmul(first, pull, gain, out=pull)
+            pull.flatten(0, 1).index_add_(0, blocks.series, rows.div_(units).float())
+            previous.lerp_(pull, omega)
+        else:
+            for at, pull in parts:
+                previous[at].lerp_(torch.addcmul(first[at], pull, gain[at], out=pull), omega)
+        x, previous = previous, x
+    return x.double().mul_(unit)
+
+
+def _has_spectral_gap(operator: Operator, factor: float, chebyshev: int) -> bool:
+    """Whether CG beats Chebyshev, as on small or densely joined graphs. One vector tells."""
+    strength = float((operator.coupling / operator.ridge).max())
+    diagonal = torch.from_numpy(operator.anchor + strength * operator.degree).to(operator.ridge)
+    diagonal = diagonal.masked_fill(diagonal == 0, 1)[:, None]
+    residual = torch.arange(len(diagonal)).to(diagonal).square().cos()[:, None]
+    direction = residual / diagonal
+    energy = start = float((residual * direction).sum())
+    for _ in range(chebyshev // _CG_STEP_COST):
+        image = diagonal * direction - strength * operator.adjacency.times(direction)
+        residual = residual - image * (energy / (direction * image).sum())
+        preconditioned = residual / diagonal
+        energy, last = float((residual * preconditioned).sum()), energy
+        if not energy > factor**2 * start:
+            return True
+        direction = preconditioned + direction * (energy / last)
+    return False
+
+
+def _conjugate_gradients(
+    operator: Operator, residual: Tensor, scale: Tensor, factor: float
+) -> Tensor:
+    """Preconditioned CG in float64, with step sizes of its own for each independent system."""
+    scratch = torch.empty_like(residual)
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        products = torch.mul(a, b, out=scratch).sum(0)
+        return products if operator.blocks is None else products.sum(-1, keepdim=True)
+
+    def ratio(a: Tensor, b: Tensor) -> Tensor:
+        return (a / b).nan_to_num_(0.0, 0.0, 0.0)  # a solved system stays put
+
+    target = factor * float(operator.measure(residual, scale).norm())
+    unit = (residual.abs().amax() / operator.ridge.max().sqrt()).clamp_min(1e-300)
+    residual, scale = residual / unit, scale / unit  # so that dot products do not underflow
+    x, image = torch.zeros_like(residual), torch.empty_like(residual)
+    preconditioned = operator.precondition(residual)
+    direction = preconditioned.clone()
+    energy = length = dot(residual, preconditioned)
+    softest = torch.ones_like(energy)
+    for step in range(1, 200 + min(20 * len(residual), 20_000)):
+        curvature = dot(direction, operator.times(direction, image))
+        size = ratio(energy, curvature)
+        x.addcmul_(direction, size)
+        residual.addcmul_(image, size, value=-1)
+        operator.precondition(residual, preconditioned)
+        energy, last = dot(residual, preconditioned), energy
+        turn = ratio(energy, last)
+        if operator.has_gaps:
+            # Gaps can leave modes that are hardly held, whose error the residual understates.
+            # The search directions' Rayleigh quotients show how soft these are.
+            softest = torch.fmin(softest, (curvature / length).abs())
+            length = torch.addcmul(energy, length, turn.square())
+        if step % 4 == 0:
+            error = float(operator.measure(residual, scale).norm())
+            if operator.has_gaps and error <= target:
+                error = float((preconditioned / (scale * softest)).norm())
+            if not error > target:
+                break
+        torch.addcmul(preconditioned, direction, turn, out=direction)
+    return x.mul_(unit)
