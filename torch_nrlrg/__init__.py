@@ -4,6 +4,7 @@ from torch_nrlrg import functional, graph
 from torch_nrlrg._implicit import Solution
 from torch_nrlrg.errors import ConvergenceError, NotFittedError, NRLRGWarning
 from torch_nrlrg.head import NRLRGHead
+from torch_nrlrg.tuning.grid import Tuning
 
 __all__ = [
     "ConvergenceError",
@@ -11,6 +12,7 @@ __all__ = [
     "NRLRGWarning",
     "NotFittedError",
     "Solution",
+    "Tuning",
     "functional",
     "graph",
 ]

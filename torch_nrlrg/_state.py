@@ -49,6 +49,10 @@ class Samples:
             )
         return cls(collect(batch, settings.bias), history, batch.layout)
 
+    def system(self, graph: Graph, settings: Settings) -> System:
+        self.statistics.check()
+        return System(graph, self.statistics.ready_to_grow(), decompose(self.statistics), settings)
+
     def merged(self, later: "Samples", forget: float = 1.0) -> "Samples":
         if later.layout.channels != self.layout.channels:
             expected, got = (
@@ -119,25 +123,15 @@ class State:
     readout: Readout
 
     @classmethod
-    def fit(cls, samples: Samples, graph: Graph, settings: Settings) -> "State":
-        samples.statistics.check()
-        basis = decompose(samples.statistics)
-        system = System(graph, samples.statistics.ready_to_grow(), basis, settings)
-        return cls._solve(system, samples.history, samples.layout)
-
-    @classmethod
-    def _solve(cls, system: System, history: History | None, layout: Layout) -> "State":
+    def solve(cls, system: System, samples: Samples) -> "State":
         solved = solvers.choose(system).fit(system)
         warn_of_uninformed(system)
-        return cls(system, history, layout, solved, _readout(solved, system.statistics))
+        readout = _readout(solved, system.statistics)
+        return cls(system, samples.history, samples.layout, solved, readout)
 
     @property
     def samples(self) -> Samples:
         return Samples(self.system.statistics, self.history, self.layout)
-
-    def with_system(self, system: System) -> "State":
-        """The same samples under another graph or other settings."""
-        return self._solve(system, self.history, self.layout)
 
     def grown(self, rows: sp.csr_array, newcomers: Batch) -> "State":
         old, statistics = self.system.graph.num_nodes, self.system.statistics

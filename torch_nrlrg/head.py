@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_nrlrg import _implicit, _leave_one_out, solvers
+from torch_nrlrg import _implicit, _leave_one_out, solvers, tuning
 from torch_nrlrg._distributed import Group, in_step
 from torch_nrlrg._implicit import Problem, Scalar, Solution
 from torch_nrlrg._inputs import (
@@ -29,6 +29,7 @@ from torch_nrlrg.errors import NotFittedError
 from torch_nrlrg.graph._reading import GraphLike, read_graph, read_newcomers
 from torch_nrlrg.graph._structure import Graph
 from torch_nrlrg.solvers import recursive
+from torch_nrlrg.tuning.grid import Tuning
 
 
 class NRLRGHead(StatefulModule):
@@ -52,6 +53,7 @@ class NRLRGHead(StatefulModule):
     Attributes:
         W: [K, M] or [K, M, C], float64. Read-only; ``grow`` may update it in place.
         Q: What the solver keeps of the inverse of the normal equations. Read-only.
+        tuning: The scores of the last :meth:`tune`, or ``None``. Not part of the ``state_dict``.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class NRLRGHead(StatefulModule):
         checked = read_graph(graph)
         solvers.check_size(settings, checked.num_nodes, in_features)
         super().__init__(int(in_features), checked, settings)
+        self.tuning: Tuning | None = None
 
     @property
     def num_nodes(self) -> int:
@@ -133,7 +136,7 @@ class NRLRGHead(StatefulModule):
         return self._settings.keep_features
 
     def forward(self, features: ArrayLike) -> Tensor:
-        """[..., K] to [..., M] or [..., M, C], in the features' dtype and differentiable in them."""
+        """[..., K] to [..., M] or [..., M, C], in the features' dtype; differentiable."""
         if not self._is_fitted:
             raise _not_fitted("predicting")
         if not isinstance(features, Tensor):
@@ -177,7 +180,7 @@ class NRLRGHead(StatefulModule):
         """
         graph, settings = self._graph, self._settings
         samples = accumulate(batches, graph, settings, self.in_features, self.W.device, group)
-        self._commit(State.fit(samples, graph, settings))
+        self._commit(State.solve(samples.system(graph, settings), samples))
         return self
 
     @lasting
@@ -189,13 +192,13 @@ class NRLRGHead(StatefulModule):
         *,
         forget: float = 1.0,
     ) -> Self:
-        """Add samples, given as to :meth:`fit`; ``forget`` multiplies the weight of earlier ones."""
+        """Add samples, given as to :meth:`fit`; ``forget`` multiplies earlier ones' weights."""
         if (forget := non_negative("forget", forget)) > 1:
             raise ValueError(f"forget must lie between 0 and 1, got {forget}")
         samples = Samples.of(self._read(features, targets, sample_weight), self._settings)
         if self._state is not None:
             samples = self._state.samples.merged(samples, forget)
-        self._commit(State.fit(samples, self._graph, self._settings))
+        self._commit(State.solve(samples.system(self._graph, self._settings), samples))
         return self
 
     @lasting
@@ -241,6 +244,43 @@ class NRLRGHead(StatefulModule):
                 "use grow or remove_nodes to change their number"
             )
         return self._change(checked, self._settings)
+
+    @lasting
+    def tune(
+        self,
+        features: ArrayLike,
+        targets: ArrayLike,
+        *,
+        alphas: ArrayLike | None = None,
+        betas: ArrayLike | None = None,
+        bias_betas: ArrayLike | None = None,
+        splits: Any = None,
+        tie: float = 0.03,
+    ) -> Self:
+        """Choose ``alpha``, ``beta`` and ``bias_beta`` by held-out error, then fit.
+
+        The scores are left in ``self.tuning``.
+
+        Args:
+            features: [N, K].
+            targets: [N, M] or [N, M, C]; NaN marks a gap.
+            alphas: Candidates; by default a range scaled to the features.
+            betas: Candidates; by default a range scaled to the graph.
+            bias_betas: Likewise, with ``bias=True``.
+            splits: A number of contiguous folds, (train, validation) index pairs, or a
+                scikit-learn splitter. By default exact leave-one-out, or four folds with gaps or
+                on a large graph. Time series need folds.
+            tie: Among settings within this fraction of the best mean squared error, take the one
+                that best serves nodes with a short history. 0 takes the best.
+        """
+        batch, tie = self._read(features, targets), non_negative("tie", tie)
+        samples = Samples.of(batch, self._settings)
+        solvers.check_gaps(self._settings, samples.statistics.has_gaps)
+        system = samples.system(self._graph, self._settings)
+        settings, scores = tuning.search(system, batch, (alphas, betas, bias_betas), splits, tie)
+        self._commit(State.solve(replace(system, settings=settings), samples))
+        self.tuning = scores
+        return self
 
     @eager
     def cost(
@@ -380,7 +420,7 @@ class NRLRGHead(StatefulModule):
         system = replace(self._state.system, graph=graph, settings=settings)
         if kept is not None:
             system = replace(system, statistics=system.statistics.of_nodes(kept).ready_to_grow())
-        self._commit(self._state.with_system(system))
+        self._commit(State.solve(system, self._state.samples))
         return self
 
 

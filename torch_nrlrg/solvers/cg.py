@@ -89,7 +89,7 @@ def _refine(operator: Operator, rhs: Tensor, x: Tensor | None, tol: float) -> tu
             x, error = correction, math.inf  # the first scale was only an estimate
         else:
             x += correction
-        del correction, residual
+        del correction
         residual = operator.residual(rhs, x)
     raise ConvergenceError(
         f"solver 'cg' did not converge: the relative residual is {error:.1e}, and tol={tol:g}. "
