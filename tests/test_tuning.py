@@ -117,7 +117,7 @@ def test_a_near_tie_is_settled_in_favour_of_newcomers():
     assert heads[1].beta > heads[0].beta
     assert errors[1] < errors[0]
     tuning = heads[1].tuning
-    assert tuning.scores[tuning.newcomer_scores.isfinite()].max() <= 1.03 * tuning.scores.min()
+    assert tuning.scores[tuning.newcomer_scores.isfinite()].max() <= 1.02 * tuning.scores.min()
 
 
 @pytest.mark.parametrize("nodes", [1, 2, 5])

@@ -255,7 +255,7 @@ class NRLRGHead(StatefulModule):
         betas: ArrayLike | None = None,
         bias_betas: ArrayLike | None = None,
         splits: Any = None,
-        tie: float = 0.03,
+        tie: float = 0.02,
     ) -> Self:
         """Choose ``alpha``, ``beta`` and ``bias_beta`` by held-out error, then fit.
 
