@@ -1,0 +1,1 @@
+"""The parts of examples/paper.py: trials, methods, scores, tables and figures."""
