@@ -1,0 +1,211 @@
+"""Feature maps to put under the head.
+
+The trainable ones end in a normalisation without learned scale: otherwise training would scale
+the features up, which switches the ridge penalty off.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+__all__ = ["GNN", "GRU", "MLP", "RandomSigmoid"]
+
+
+class _Backbone(nn.Module):
+    """Remembers its arguments as plain values, from which a checkpoint rebuilds it."""
+
+    def __init__(self, in_features: int, out_features: int, **others: Any) -> None:
+        super().__init__()
+        self.in_features = _size("in_features", in_features)
+        self.out_features = _size("out_features", out_features)
+        self.arguments = {
+            "in_features": self.in_features,
+            "out_features": self.out_features,
+            **others,
+        }
+
+    def _check(self, inputs: Any, *axes: str) -> None:
+        if not isinstance(inputs, Tensor):
+            got: Any = type(inputs).__name__
+        elif inputs.shape[-1:] != (self.in_features,) or (axes and inputs.dim() != len(axes) + 1):
+            got = list(inputs.shape)
+        else:
+            return
+        raise ValueError(
+            f"{type(self).__name__} takes inputs of shape "
+            f"[{', '.join(axes or ['...'])}, {self.in_features}], got {got}"
+        )
+
+
+class RandomSigmoid(_Backbone):
+    """The paper's untrained sigmoid(fᵀx + g), f and g standard normal: [..., F] to [..., K].
+
+    Args:
+        in_features: F.
+        out_features: K.
+        scale: Multiplies f. Below 1, many inputs saturate fewer units.
+        seed: Draws f and g; by default they come from torch's global generator.
+    """
+
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(
+        self, in_features: int, out_features: int, *, scale: float = 1.0, seed: int | None = None
+    ) -> None:
+        super().__init__(in_features, out_features, scale=_positive("scale", scale))
+        generator = None if seed is None else torch.Generator().manual_seed(int(seed))
+        weight = torch.randn(out_features, in_features, generator=generator)
+        self.register_buffer("weight", scale * weight)
+        self.register_buffer("bias", torch.randn(out_features, generator=generator))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        self._check(inputs)
+        return nn.functional.linear(inputs, self.weight, self.bias).sigmoid()
+
+
+class MLP(_Backbone):
+    """Dense layers with GELU: [..., F] to [..., K].
+
+    Args:
+        in_features: F.
+        out_features: K.
+        hidden: The widths of the hidden layers.
+    """
+
+    def __init__(
+        self, in_features: int, out_features: int, *, hidden: Sequence[int] = (128,)
+    ) -> None:
+        if not isinstance(hidden, Sequence):
+            raise ValueError(f"hidden must be a sequence of widths, such as [128], got {hidden!r}")
+        hidden = [_size("each hidden width", width) for width in hidden]
+        super().__init__(in_features, out_features, hidden=hidden)
+        widths = [in_features, *hidden]
+        self.layers = nn.Sequential(
+            *(layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.GELU())),
+            nn.Linear(widths[-1], out_features),
+            _normalisation(out_features),
+        )
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        self._check(inputs)
+        return self.layers(inputs)
+
+
+class GRU(_Backbone):
+    """A recurrent network over a window of T steps, oldest first: [N, T, F] to [N, K].
+
+    Args:
+        in_features: F.
+        out_features: K.
+        hidden: The width of the recurrent state.
+    """
+
+    def __init__(self, in_features: int, out_features: int, *, hidden: int = 64) -> None:
+        super().__init__(in_features, out_features, hidden=_size("hidden", hidden))
+        self.recurrent = nn.GRU(in_features, hidden, batch_first=True)
+        self.output = nn.Linear(hidden + in_features, out_features)
+        self.normalisation = _normalisation(out_features)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        self._check(inputs, "N", "T")
+        # The latest step usually says most, so it also bypasses the saturating gates.
+        summary = torch.cat([self.recurrent(inputs)[0][:, -1], inputs[:, -1]], -1)
+        return self.normalisation(self.output(summary))
+
+
+class GNN(_Backbone):
+    """Graph convolutions, pooled by place: a PyG ``Data`` or ``Batch`` of B graphs to [B, K].
+
+    It reads ``x`` [nodes, F], ``pos`` [nodes, D], ``edge_index`` and, if present, ``edge_weight``.
+    Each feature is a mean over the nodes whose weights are a learned function of position. So
+    stations are told apart, yet no parameter depends on their number or order.
+
+    Args:
+        in_features: F.
+        out_features: K.
+        hidden: The width of the node states.
+        num_layers: Graph convolutions.
+        pos_features: D.
+        length_scale: The distance, in the units of ``pos``, at which places start to differ.
+    """
+
+    frequencies: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        hidden: int = 32,
+        num_layers: int = 2,
+        pos_features: int = 2,
+        length_scale: float = 1.0,
+    ) -> None:
+        from torch_geometric.nn import GCNConv, aggr
+
+        super().__init__(
+            in_features,
+            out_features,
+            hidden=_size("hidden", hidden),
+            num_layers=_size("num_layers", num_layers),
+            pos_features=_size("pos_features", pos_features),
+            length_scale=_positive("length_scale", length_scale),
+        )
+        self.register_buffer("frequencies", torch.randn(pos_features, hidden) / length_scale)
+        self.embedding = nn.Linear(in_features, hidden)
+        self.place_embedding = nn.Linear(2 * hidden, hidden)
+        self.convolutions = nn.ModuleList(GCNConv(hidden, hidden) for _ in range(num_layers))
+        self.values = nn.Linear(hidden, out_features)
+        self.attention = nn.Linear(2 * hidden, out_features, bias=False)
+        # Each feature starts out watching a few places, not the mean of all of them.
+        nn.init.normal_(self.attention.weight, std=3 / math.sqrt(hidden))
+        self.pool = aggr.SumAggregation()
+        self.normalisation = _normalisation(out_features)
+
+    def forward(self, data: Any) -> Tensor:
+        from torch_geometric.utils import softmax
+
+        for name in ("x", "edge_index", "pos"):
+            if getattr(data, name, None) is None:
+                raise ValueError(
+                    f"GNN takes a PyG Data with x, edge_index and pos, got a "
+                    f"{type(data).__name__} without {name}. Without coordinates, any vectors that "
+                    "tell the nodes apart can serve as pos."
+                )
+        self._check(data.x, "nodes")
+        if data.pos.shape != (expected := (len(data.x), len(self.frequencies))):
+            raise ValueError(f"pos must have shape {list(expected)}, got {list(data.pos.shape)}")
+        phases = data.pos.to(self.frequencies) @ self.frequencies
+        places = torch.cat([phases.sin(), phases.cos()], -1)
+        states = self.embedding(data.x) + self.place_embedding(places)
+        weights = None if data.edge_weight is None else data.edge_weight.to(data.x.dtype)
+        for convolution in self.convolutions:
+            states = states + nn.functional.gelu(convolution(states, data.edge_index, weights))
+        graph = data.edge_index.new_zeros(len(states)) if data.batch is None else data.batch
+        shares = softmax(self.attention(places), graph)
+        return self.normalisation(self.pool(shares * self.values(states), graph))
+
+
+def _normalisation(width: int) -> nn.Module:
+    if width < 3:
+        raise ValueError(f"out_features must be >= 3, as normalising uses up two, got {width}")
+    # Per sample, so that features depend neither on the batch nor on how ranks share it.
+    return nn.LayerNorm(width, elementwise_affine=False)
+
+
+def _size(name: str, value: Any) -> int:
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be an integer >= 1, got {value!r}")
+    return int(value)
+
+
+def _positive(name: str, value: float) -> float:
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value!r}")
+    return float(value)

@@ -1,0 +1,18 @@
+"""Training with Lightning: a module, data modules, callbacks and metrics."""
+
+from torch_nrlrg.lightning._data import ArrayDataModule
+from torch_nrlrg.lightning._grow import GrowGraph
+from torch_nrlrg.lightning._metrics import NMSE, RMSE
+from torch_nrlrg.lightning._module import LRGModule
+from torch_nrlrg.lightning._refit import RefitHead
+from torch_nrlrg.lightning._weather import WeatherDataModule
+
+__all__ = [
+    "NMSE",
+    "RMSE",
+    "ArrayDataModule",
+    "GrowGraph",
+    "LRGModule",
+    "RefitHead",
+    "WeatherDataModule",
+]

@@ -1,0 +1,45 @@
+"""The forms that a batch may take."""
+
+import copy
+from typing import Any
+
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor
+from torch_geometric.data import Data
+
+
+def inputs_of(batch: Any) -> Any:
+    return batch[0] if isinstance(batch, tuple | list) else batch
+
+
+def split_batch(batch: Any) -> tuple[Any, Tensor]:
+    """The inputs, and targets [N, M] or [N, M, C]."""
+    if isinstance(batch, Data) and batch.y is not None:
+        count, targets = getattr(batch, "num_graphs", 1), batch.y
+        # PyG joins graphs along the first axis, so only a y stored as [1, M] arrives as [N, M].
+        if len(targets) == count and targets.dim() > 1:
+            return batch, targets
+        if hasattr(batch, "_slice_dict") and len(batch._slice_dict["y"].diff().unique()) > 1:
+            raise ValueError("every graph's y must cover the same nodes; mark gaps with NaN")
+        return batch, targets.unflatten(0, (count, -1))
+    if isinstance(batch, tuple | list) and len(batch) == 2 and isinstance(batch[1], Tensor):
+        return batch[0], batch[1]
+    size = f" of {len(batch)}" if isinstance(batch, tuple | list) else ""
+    raise ValueError(
+        f"a batch must be (inputs, targets) or a PyG Batch with y, got a {type(batch).__name__}"
+        f"{size}. For other forms, override the module's features_and_targets."
+    )
+
+
+def cast(inputs: Any, dtype: torch.dtype) -> Any:
+    """Floating-point inputs in ``dtype``. The caller's ``Data`` is not changed."""
+
+    def convert(tensor: Tensor) -> Tensor:
+        return tensor.to(dtype) if tensor.is_floating_point() else tensor
+
+    if isinstance(inputs, Tensor):
+        return convert(inputs)
+    if isinstance(inputs, Data):
+        return copy.copy(inputs).apply(lambda value: apply_to_collection(value, Tensor, convert))
+    return apply_to_collection(inputs, Tensor, convert)

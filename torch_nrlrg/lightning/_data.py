@@ -1,0 +1,175 @@
+"""The data module for the caller's own arrays or data set."""
+
+import math
+import os
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler
+from torch_geometric.data import Data
+
+from torch_nrlrg._inputs import ArrayLike
+from torch_nrlrg._settings import non_negative
+from torch_nrlrg.graph._reading import GraphLike, read_graph
+from torch_nrlrg.lightning._rows import SharedBatches
+from torch_nrlrg.lightning._scaling import Scaler
+from torch_nrlrg.lightning._sources import Rows, already_collated, read_array, read_source
+
+
+class ArrayDataModule(LightningDataModule):
+    """Splits samples in time order into training, validation and test rows.
+
+    Batches are ``(inputs, targets)`` in the caller's units; prediction runs on the test rows.
+
+    Args:
+        inputs: [N, ..., F], oldest first: a tensor, array, frame or .npy file. Or, without
+            ``targets``, a data set of (input, target) pairs or of PyG ``Data`` with ``y``.
+        targets: [N, M] or [N, M, C]; NaN marks a gap.
+        graph: The graph of all M nodes, for a head that has none and for ``GrowGraph``.
+        split: The shares of the rows for training and validation. The rest are for testing.
+        batch_size: Rows in a training step, over all processes together.
+        standardize: Fit ``scaler`` to the last axis of the training inputs.
+        num_nodes: Under a trainer, serve the targets of only this many nodes, the first.
+        train_size: Keep only this many training rows, drawn at random.
+        noise_std: Add Gaussian noise, once, to the training targets. The others stay clean.
+        num_workers: Processes for each loader.
+        seed: Draws the kept rows, the noise and the order of the batches.
+
+    Attributes:
+        scaler: An ``nn.Module`` that standardises inputs. ``LRGModule`` takes it over by itself.
+        datasets: The ``"train"``, ``"val"`` and ``"test"`` rows.
+        max_nodes: M.
+    """
+
+    def __init__(
+        self,
+        inputs: ArrayLike,
+        targets: ArrayLike = None,
+        graph: GraphLike = None,
+        *,
+        split: tuple[float, float] = (0.7, 0.15),
+        batch_size: int = 256,
+        standardize: bool = True,
+        num_nodes: int | None = None,
+        train_size: int | None = None,
+        noise_std: float = 0.0,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(batch_size, int) or batch_size < 1:
+            raise ValueError(f"batch_size must be an integer >= 1, got {batch_size!r}")
+        self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
+        fetch, count = read_source(inputs, targets)
+        train, val, test = _split(count, split)
+        first = fetch([0])[1]
+        if first.dim() not in (2, 3):
+            raise ValueError(f"a target must have shape [M] or [M, C], got {list(first.shape[1:])}")
+        self.max_nodes = first.shape[1]
+        self.num_nodes = self.max_nodes if num_nodes is None else num_nodes
+        self._graph = None if graph is None else _as_data(graph, self.max_nodes)
+
+        generator = torch.Generator().manual_seed(seed)
+        rows, noise = list(train), None
+        if train_size is not None:
+            if not 1 <= train_size <= len(train):
+                raise ValueError(f"train_size must be from 1 to {len(train)}, got {train_size}")
+            rows = sorted(torch.randperm(len(train), generator=generator)[:train_size].tolist())
+        if non_negative("noise_std", noise_std):
+            noise = noise_std * torch.randn(len(rows), *first.shape[1:], generator=generator)
+        self.datasets = {
+            "train": Rows(fetch, rows, noise),
+            "val": Rows(fetch, val),
+            "test": Rows(fetch, test),
+        }
+        self.scaler = Scaler()
+        if standardize:
+            starts = range(0, len(rows), batch_size)
+            self.scaler.fit(fetch(rows[start : start + batch_size])[0] for start in starts)
+
+    @property
+    def num_nodes(self) -> int:
+        """The nodes whose targets are served at present."""
+        return self._num_nodes
+
+    @num_nodes.setter
+    def num_nodes(self, value: int) -> None:
+        if not 1 <= value <= self.max_nodes:
+            raise ValueError(f"num_nodes must be from 1 to {self.max_nodes}, got {value}")
+        self._num_nodes = int(value)
+
+    @property
+    def graph(self) -> Data | None:
+        """The graph among the first ``num_nodes`` nodes."""
+        return None if self._graph is None else self._graph.subgraph(torch.arange(self.num_nodes))
+
+    def tensors(self, split: Literal["train", "val", "test"]) -> tuple[Any, Tensor]:
+        """All raw inputs of a split, and the targets of all M nodes, in data-set order."""
+        if not self.datasets.get(split):
+            raise ValueError(f"split must be 'train', 'val' or 'test' and have rows, got {split!r}")
+        return self.datasets[split].__getitems__(range(len(self.datasets[split])))
+
+    def train_dataloader(self) -> DataLoader:
+        sampler = SharedBatches(self.datasets["train"], self.batch_size, *self._place(), self.seed)
+        return self._loader("train", sampler.share, sampler)
+
+    def val_dataloader(self) -> DataLoader:
+        return self._evaluation_loader("val")
+
+    def test_dataloader(self) -> DataLoader:
+        return self._evaluation_loader("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        return self._loader("test", self.batch_size, None)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        # Here and not in the loaders, whose workers would not see the graph grow.
+        return batch[0], batch[1][:, : self.num_nodes]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"num_nodes": self.num_nodes}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.num_nodes = state_dict["num_nodes"]
+
+    def _place(self) -> tuple[int, int]:
+        trainer = self.trainer
+        return (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
+
+    def _evaluation_loader(self, split: str) -> DataLoader:
+        sampler: Any = DistributedSampler(self.datasets[split], *self._place(), shuffle=False)
+        return self._loader(split, self.batch_size, sampler)
+
+    def _loader(self, split: str, batch_size: int, sampler: Any) -> DataLoader:
+        return DataLoader(
+            self.datasets[split],
+            batch_size,
+            sampler=sampler,
+            num_workers=self.num_workers,
+            collate_fn=already_collated,
+        )
+
+
+def _split(count: int, shares: tuple[float, float]) -> tuple[range, range, range]:
+    if len(shares) != 2 or not (shares[0] > 0 and shares[1] >= 0 and sum(shares) <= 1 + 1e-9):
+        raise ValueError(
+            "split must be the shares for training and validation, with a sum of at most 1, "
+            f"got {shares}"
+        )
+    first, second = (math.floor(count * share + 1e-6) for share in (shares[0], sum(shares)))
+    if first == 0 or (shares[1] > 0 and second == first):
+        raise ValueError(f"{count} rows are too few for split={shares}")
+    return range(first), range(first, second), range(second, count)
+
+
+def _as_data(graph: GraphLike, num_nodes: int) -> Data:
+    checked = read_graph(
+        read_array("graph", graph) if isinstance(graph, str | os.PathLike) else graph
+    )
+    if checked.num_nodes != num_nodes:
+        raise ValueError(f"graph must have the targets' {num_nodes} nodes, got {checked.num_nodes}")
+    edges = checked.matrix.tocoo()
+    index = torch.stack([torch.tensor(nodes, dtype=torch.int64) for nodes in edges.coords])
+    return Data(edge_index=index, edge_weight=torch.tensor(edges.data), num_nodes=num_nodes)

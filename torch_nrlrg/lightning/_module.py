@@ -1,0 +1,255 @@
+"""The LightningModule that joins a backbone to the head."""
+
+import math
+from collections import Counter
+from itertools import chain
+from typing import Any, Literal, get_args
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule
+from torch import Tensor, nn
+from torchmetrics import MetricCollection
+
+from torch_nrlrg import backbones
+from torch_nrlrg._inputs import as_tensor
+from torch_nrlrg.head import NRLRGHead
+from torch_nrlrg.lightning import _objectives
+from torch_nrlrg.lightning._batches import cast, inputs_of, split_batch
+from torch_nrlrg.lightning._data import ArrayDataModule
+from torch_nrlrg.lightning._metrics import NMSE, RMSE
+from torch_nrlrg.lightning._refit import RefitHead, callbacks_of
+from torch_nrlrg.lightning._rows import group_of, unpadded_length
+from torch_nrlrg.lightning._scaling import Scaler
+from torch_nrlrg.lightning._staleness import watch_loading
+
+Objective = Literal["cost", "holdout", "loo"]
+
+# A checkpoint can name these and nothing else, so loading one runs no foreign code.
+_REBUILDABLE = {name: getattr(backbones, name) for name in backbones.__all__}
+_REBUILDABLE["Identity"] = nn.Identity
+
+
+class LRGModule(LightningModule):
+    """Trains a backbone through the head's closed-form solve, and keeps the head fitted.
+
+    Batches are ``(inputs, targets)`` or PyG batches with ``y``. Targets are [N, M] or [N, M, C],
+    with NaN for gaps. They are never scaled, so predictions, metrics and ``head.grow`` are in the
+    caller's units. Inputs are standardised if an ``ArrayDataModule`` supplies a scaler.
+
+    Args:
+        backbone: Maps a batch's inputs to features [N, K]. It may have no parameters.
+        head: If it has no graph, it takes that of the data module. Leave the head and the backbone
+            out only to have them rebuilt from a checkpoint.
+        objective: ``"cost"``, the LRG cost of the batch; ``"holdout"``, the error on its last rows
+            of a solve on the others; or ``"loo"``, its leave-one-out error, which takes no gaps.
+        lr: AdamW's learning rate.
+        weight_decay: AdamW's decay of the backbone's parameters.
+        holdout: The share of each batch that ``"holdout"`` scores.
+        learn_penalties: Learn α and β too, from the head's values. Not with ``"cost"``.
+        penalty_lr: The learning rate of their logarithms.
+    """
+
+    backbone: nn.Module
+    head: NRLRGHead
+
+    def __init__(
+        self,
+        backbone: nn.Module | None = None,
+        head: NRLRGHead | None = None,
+        objective: Objective = "cost",
+        *,
+        lr: float = 3e-3,
+        weight_decay: float = 0.0,
+        holdout: float = 0.25,
+        learn_penalties: bool = False,
+        penalty_lr: float = 0.05,
+    ) -> None:
+        super().__init__()
+        if objective not in get_args(Objective):
+            raise ValueError(f"objective must be one of {get_args(Objective)}, got {objective!r}")
+        if not 0 < holdout < 1:
+            raise ValueError(f"holdout must lie strictly between 0 and 1, got {holdout}")
+        if learn_penalties and objective == "cost":
+            raise ValueError(
+                "learn_penalties needs objective='holdout' or 'loo': "
+                "the cost is least at alpha = beta = 0, whatever the data"
+            )
+        # As plain numbers, since a NumPy scalar would not load with weights_only=True.
+        lr, weight_decay, holdout, penalty_lr = map(float, (lr, weight_decay, holdout, penalty_lr))
+        self.save_hyperparameters(ignore=["backbone", "head"])
+        self.scaler = Scaler()
+        if backbone is not None:
+            self.backbone = backbone
+        if head is not None:
+            self.head = head
+        if backbone is not None and head is not None:
+            _check_widths(backbone, head)
+        self.log_penalties = nn.Parameter(_log_penalties(head)) if learn_penalties else None
+        self.errors = MetricCollection({"nmse_db": NMSE(), "rmse": RMSE()}, compute_groups=False)
+        self._rows_seen: Counter[int] = Counter()
+        watch_loading(self)
+
+    def forward(self, inputs: Any) -> Tensor:
+        """Raw inputs to predictions [N, M] or [N, M, C]."""
+        return self.head(self.features(inputs))
+
+    def features(self, inputs: Any) -> Tensor:
+        """Raw inputs to the head's features [N, K], in float32 or wider."""
+        if isinstance(inputs, np.ndarray) or hasattr(inputs, "to_numpy"):
+            inputs = as_tensor("inputs", inputs).to(self.device)
+        inputs = self.scaler(inputs)
+        for tensor in chain(self.backbone.parameters(), self.backbone.buffers()):
+            if tensor.is_floating_point():
+                inputs = cast(inputs, tensor.dtype)
+                break
+        features = self.backbone(inputs)
+        # The head answers in its features' dtype, and half precision would round the predictions.
+        return features.to(torch.promote_types(features.dtype, torch.float32))
+
+    def features_and_targets(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """Override this for batches of another form."""
+        inputs, targets = split_batch(batch)
+        return self.features(inputs), targets
+
+    def loss(self, batch: Any) -> Tensor:
+        """The objective on this batch, joined with those of the other ranks."""
+        features, targets = self.features_and_targets(batch)
+        group, penalties = group_of(self._trainer), self._penalties()
+        if self.hparams["objective"] == "cost":
+            return self.head.cost(features, targets, group=group)
+        if self.hparams["objective"] == "loo":
+            return _objectives.loo_error(self.head, features, targets, group, **penalties)
+        share = self.hparams["holdout"]
+        return _objectives.holdout_error(self.head, features, targets, share, group, **penalties)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            return torch.zeros((), device=self.device, requires_grad=True)  # only the refit counts
+        loss = self.loss(batch)
+        self.log("train_loss", loss, prog_bar=True, batch_size=1)
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score(batch, self.trainer.val_dataloaders, dataloader_idx)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score(batch, self.trainer.test_dataloaders, dataloader_idx)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self(inputs_of(batch))
+
+    def on_validation_epoch_start(self) -> None:
+        self.errors.reset()
+        self._rows_seen.clear()
+
+    on_test_epoch_start = on_validation_epoch_start
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_errors("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_errors("test")
+
+    def before_refit(self) -> None:
+        for name, value in self._penalties().items():
+            setattr(self.head, name, value.item())
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        weights = [p for p in self.parameters() if p is not self.log_penalties]
+        groups = [{"params": weights, "weight_decay": self.hparams["weight_decay"]}]
+        if self.log_penalties is not None:
+            groups.append({"params": [self.log_penalties], "lr": self.hparams["penalty_lr"]})
+        return torch.optim.AdamW(groups, self.hparams["lr"], weight_decay=0.0)
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [] if callbacks_of(self.trainer, RefitHead) else [RefitHead()]
+
+    def setup(self, stage: str) -> None:
+        # Lightning would cast whole batches, rounding the targets and the unscaled inputs.
+        self.trainer.precision_plugin.convert_input = _unchanged  # type: ignore[method-assign]
+        if not (hasattr(self, "backbone") and hasattr(self, "head")):
+            if self.trainer.ckpt_path is None:
+                raise ValueError("LRGModule needs a backbone and a head, or a checkpoint")
+            return
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, ArrayDataModule):
+            return
+        if self.head.num_nodes == 0:
+            self.head.set_graph(data.graph)
+        if data.num_nodes < self.head.num_nodes <= data.max_nodes:  # it grew in an earlier run
+            data.num_nodes = self.head.num_nodes
+        # A fitted model keeps the scaling that it was trained with.
+        if self.head.num_samples == 0 and not self.scaler.is_fitted:
+            self.scaler.load_state_dict(data.scaler.state_dict())
+
+    def teardown(self, stage: str) -> None:
+        vars(self.trainer.precision_plugin).pop("convert_input", None)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        kind = type(self.backbone)
+        known = _REBUILDABLE.get(kind.__name__) is kind
+        checkpoint["backbone"] = {
+            "name": kind.__name__,
+            "arguments": getattr(self.backbone, "arguments", {}) if known else None,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = checkpoint["state_dict"]
+        if "backbone" not in checkpoint or "head.in_features" not in state:
+            raise ValueError("this checkpoint was not saved by an LRGModule")
+        if not hasattr(self, "head"):
+            self.head = NRLRGHead(int(state["head.in_features"]))
+        if not hasattr(self, "backbone"):
+            name, arguments = checkpoint["backbone"]["name"], checkpoint["backbone"]["arguments"]
+            if arguments is None or name not in _REBUILDABLE:
+                raise ValueError(
+                    f"the checkpoint's backbone is a {name}, which it cannot rebuild: pass one, "
+                    f"as in LRGModule.load_from_checkpoint(path, backbone={name}(...))"
+                )
+            self.backbone = _REBUILDABLE[name](**arguments)
+        # Loading must not round the weights that the head was fitted on.
+        for name, tensor in chain(self.named_parameters(), self.backbone.named_buffers("backbone")):
+            if name in state and state[name].dtype == torch.float64:
+                tensor.data = tensor.data.double()
+
+    def _penalties(self) -> dict[str, Tensor]:
+        if self.log_penalties is None:
+            return {}
+        return dict(zip(("alpha", "beta"), self.log_penalties.double().exp(), strict=True))
+
+    def _score(self, batch: Any, loaders: Any, index: int) -> None:
+        features, targets = self.features_and_targets(batch)
+        if isinstance(loaders, dict):
+            loaders = list(loaders.values())
+        length = unpadded_length(loaders[index] if isinstance(loaders, list | tuple) else loaders)
+        real = slice(None if length is None else max(0, length - self._rows_seen[index]))
+        self._rows_seen[index] += len(targets)
+        self.errors.update(self.head(features)[real], targets[real])
+
+    def _log_errors(self, stage: str) -> None:
+        for name, value in self.errors.compute().items():
+            self.log(f"{stage}_{name}", value, prog_bar=name == "rmse", sync_dist=True)
+
+
+def _check_widths(backbone: nn.Module, head: NRLRGHead) -> None:
+    if (width := getattr(backbone, "out_features", head.in_features)) != head.in_features:
+        raise ValueError(
+            f"the head's in_features must be the backbone's out_features, {width}, "
+            f"got {head.in_features}"
+        )
+
+
+def _log_penalties(head: NRLRGHead | None) -> Tensor:
+    if head is None:
+        return torch.zeros(2)
+    if min(head.alpha, head.beta) == 0:
+        raise ValueError(
+            "learn_penalties works on logarithms, so the head must start from alpha and beta > 0, "
+            f"got {head.alpha:g} and {head.beta:g}"
+        )
+    return torch.tensor([math.log(head.alpha), math.log(head.beta)])
+
+
+def _unchanged(data: Any) -> Any:
+    return data

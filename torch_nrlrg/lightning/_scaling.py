@@ -1,0 +1,83 @@
+"""Input scaling that is saved with the model."""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch_geometric.data import Data
+
+
+class Scaler(nn.Module):
+    """Standardises the last axis of a tensor or a ``Data``'s ``x``; the identity until fitted."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("mean", "std"):
+            self.register_buffer(name, torch.empty(0, dtype=torch.float64))
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.mean.numel() > 0
+
+    def fit(self, batches: Iterable[Any]) -> Self:
+        count, origin = 0, None
+        total = squares = torch.zeros((), dtype=torch.float64)
+        for inputs in batches:
+            rows = _values(inputs).double().flatten(0, -2)
+            # Sums about the first row do not cancel, however far the values are from zero.
+            origin = rows[0] if origin is None else origin
+            rows = rows - origin
+            count, total, squares = (
+                count + len(rows),
+                total + rows.sum(0),
+                squares + (rows**2).sum(0),
+            )
+        if origin is None or not squares.isfinite().all():
+            raise ValueError("the training inputs must be finite; only targets may have gaps")
+        std = (squares / count - (total / count) ** 2).clamp(min=0).sqrt()
+        self.mean, self.std = origin + total / count, std.masked_fill(std == 0, 1)
+        return self
+
+    def forward(self, inputs: Any) -> Any:
+        if not self.is_fitted:
+            return inputs
+        values = _values(inputs)
+        if values.shape[-1:] != self.mean.shape:
+            raise ValueError(
+                f"inputs must have shape [..., {len(self.mean)}] as in training, "
+                f"got {list(values.shape)}"
+            )
+        dtype = values.dtype if values.is_floating_point() else torch.float32
+        scaled = ((values - self.mean) / self.std).to(dtype)
+        if isinstance(inputs, Tensor):
+            return scaled
+        inputs = copy.copy(inputs)
+        inputs.x = scaled
+        return inputs
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow a move to another device, and ignore a cast."""
+        device = fn(self.mean.new_empty(0)).device
+        self.mean, self.std = self.mean.to(device), self.std.to(device)
+        return self
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        for name in ("mean", "std"):
+            if prefix + name in state_dict:
+                setattr(self, name, self.mean.new_empty(state_dict[prefix + name].shape))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _values(inputs: Any) -> Tensor:
+    values = inputs.x if isinstance(inputs, Data) else inputs
+    if not isinstance(values, Tensor):
+        raise ValueError(
+            f"scaling takes a tensor or a PyG Data with x, got a {type(inputs).__name__}; "
+            "pass standardize=False to the data module"
+        )
+    return values

@@ -1,0 +1,56 @@
+"""The data module for the packaged weather data."""
+
+from typing import Any
+
+from torch_nrlrg.datasets._weather_snapshots import USWeatherDataset
+from torch_nrlrg.lightning._data import ArrayDataModule
+
+
+class WeatherDataModule(ArrayDataModule):
+    """Predicts the daily temperature, in °C, of a graph of US stations from that of others.
+
+    Args:
+        num_inputs: F, the stations that serve as inputs; the other M are the nodes.
+        window: Give inputs [N, window, F], the latest days, in place of [N, F].
+        snapshots: Give inputs as PyG batches of the input stations' graph.
+        horizon: Days by which the targets lie ahead of the inputs.
+        complete_only: Leave out the four stations with gaps.
+        neighbours: Per station in the graphs.
+        seed: Draws the stations, and all that ``ArrayDataModule`` draws.
+        **kwargs: The other keyword arguments of ``ArrayDataModule``.
+
+    Attributes:
+        stations: The ``USWeatherDataset``, with the stations' positions and names.
+    """
+
+    def __init__(
+        self,
+        num_inputs: int = 30,
+        *,
+        window: int | None = None,
+        snapshots: bool = False,
+        horizon: int = 0,
+        complete_only: bool = True,
+        neighbours: int = 8,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        stations = USWeatherDataset(
+            num_inputs,
+            horizon=horizon,
+            complete_only=complete_only,
+            neighbours=neighbours,
+            seed=seed,
+        )
+        inputs, targets = (stations, None) if snapshots else (stations.inputs, stations.targets)
+        if window is not None:
+            if snapshots:
+                raise ValueError("snapshots hold one day each, so they take no window")
+            if not 1 <= window <= len(stations):
+                raise ValueError(f"window must be from 1 to {len(stations)} days, got {window}")
+            inputs, targets = (
+                stations.inputs.unfold(0, window, 1).mT,
+                stations.targets[window - 1 :],
+            )
+        super().__init__(inputs, targets, stations.output_graph, seed=seed, **kwargs)
+        self.stations = stations
