@@ -145,7 +145,7 @@ class ArrayDataModule(LightningDataModule):
     def _loader(self, split: str, batch_size: int, sampler: Any) -> DataLoader:
         return DataLoader(
             self.datasets[split],
-            batch_size,
+            batch_size=batch_size,
             sampler=sampler,
             num_workers=self.num_workers,
             collate_fn=already_collated,

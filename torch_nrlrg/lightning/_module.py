@@ -96,6 +96,7 @@ class LRGModule(LightningModule):
 
     def features(self, inputs: Any) -> Tensor:
         """Raw inputs to the head's features [N, K], in float32 or wider."""
+        self._check_complete()
         if isinstance(inputs, np.ndarray) or hasattr(inputs, "to_numpy"):
             inputs = as_tensor("inputs", inputs).to(self.device)
         inputs = self.scaler(inputs)
@@ -124,7 +125,7 @@ class LRGModule(LightningModule):
         return _objectives.holdout_error(self.head, features, targets, share, group, **penalties)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        if not any(parameter.requires_grad for parameter in self.parameters()):
+        if not self._is_trainable:
             return torch.zeros((), device=self.device, requires_grad=True)  # only the refit counts
         loss = self.loss(batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=1)
@@ -156,6 +157,7 @@ class LRGModule(LightningModule):
             setattr(self.head, name, value.item())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        self._check_complete()
         weights = [p for p in self.parameters() if p is not self.log_penalties]
         groups = [{"params": weights, "weight_decay": self.hparams["weight_decay"]}]
         if self.log_penalties is not None:
@@ -169,19 +171,31 @@ class LRGModule(LightningModule):
         # Lightning would cast whole batches, rounding the targets and the unscaled inputs.
         self.trainer.precision_plugin.convert_input = _unchanged  # type: ignore[method-assign]
         if not (hasattr(self, "backbone") and hasattr(self, "head")):
-            if self.trainer.ckpt_path is None:
-                raise ValueError("LRGModule needs a backbone and a head, or a checkpoint")
-            return
+            return  # they are still to come from a checkpoint
+        if stage == "fit" and self.trainer.world_size > 1 and not self._is_trainable:
+            raise ValueError(
+                "DDP cannot run fit without parameters to train. Use devices=1, or "
+                "trainer.validate with a data module, which fits the head across the processes."
+            )
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, ArrayDataModule):
             return
         if self.head.num_nodes == 0:
-            self.head.set_graph(data.graph)
-        if data.num_nodes < self.head.num_nodes <= data.max_nodes:  # it grew in an earlier run
-            data.num_nodes = self.head.num_nodes
+            self.head.set_graph(data.graph)  # which may be None, if a checkpoint is to bring it
+        self._widen_data()
         # A fitted model keeps the scaling that it was trained with.
         if self.head.num_samples == 0 and not self.scaler.is_fitted:
             self.scaler.load_state_dict(data.scaler.state_dict())
+
+    def _widen_data(self) -> None:
+        """Serve the targets of nodes that the head has gained since the data module was made."""
+        self._check_complete()
+        data = getattr(self.trainer, "datamodule", None)
+        nodes = self.head.num_nodes
+        if isinstance(data, ArrayDataModule) and data.num_nodes < nodes <= data.max_nodes:
+            data.num_nodes = nodes
+
+    on_fit_start = on_validation_start = on_test_start = _widen_data  # after any checkpoint loads
 
     def teardown(self, stage: str) -> None:
         vars(self.trainer.precision_plugin).pop("convert_input", None)
@@ -212,6 +226,14 @@ class LRGModule(LightningModule):
         for name, tensor in chain(self.named_parameters(), self.backbone.named_buffers("backbone")):
             if name in state and state[name].dtype == torch.float64:
                 tensor.data = tensor.data.double()
+
+    @property
+    def _is_trainable(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.parameters())
+
+    def _check_complete(self) -> None:
+        if not (hasattr(self, "backbone") and hasattr(self, "head")):
+            raise ValueError("LRGModule needs a backbone and a head, or a checkpoint that has them")
 
     def _penalties(self) -> dict[str, Tensor]:
         if self.log_penalties is None:

@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveragi
 from torch import Tensor
 
 from torch_nrlrg.errors import NRLRGWarning
+from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning import _staleness
 from torch_nrlrg.lightning._rows import group_of, in_order
 
@@ -115,11 +116,11 @@ def _refit_and_save(trainer: Trainer, *args: Any, **kwargs: Any) -> None:
 
 def _hide_head_from_ddp(module: Any) -> None:
     """Every rank solves for the same head, so DDP need not send its buffers at each step."""
-    if not any(hasattr(part, "fit_batches") for part in module.modules()):
-        return  # it is still to come from a checkpoint
-    name, head = _staleness.find_head(module)
     ignored = set(getattr(module, "_ddp_params_and_buffers_to_ignore", ()))
-    module._ddp_params_and_buffers_to_ignore = ignored | {f"{name}.{key}" for key in head._buffers}
+    for name, part in module.named_modules():
+        if isinstance(part, NRLRGHead):
+            ignored |= {f"{name}.{key}" for key in part._buffers}
+    module._ddp_params_and_buffers_to_ignore = ignored
 
 
 def _converted(batch: Any, trainer: Trainer) -> Any:

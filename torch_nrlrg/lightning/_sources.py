@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
-from torch_geometric.loader.dataloader import Collater
+from torch.utils.data import Dataset, IterableDataset, default_collate
+from torch_geometric.data import Batch, Data
 
 from torch_nrlrg._inputs import ArrayLike, as_tensor
 from torch_nrlrg.lightning._batches import split_batch
@@ -87,4 +87,12 @@ def _from_arrays(inputs: Tensor, targets: Tensor, rows: Sequence[int]) -> tuple[
 
 
 def _from_dataset(dataset: Any, rows: Sequence[int]) -> tuple[Any, Tensor]:
-    return split_batch(Collater(dataset)([dataset[row] for row in rows]))
+    return split_batch(_collate([dataset[row] for row in rows]))
+
+
+def _collate(items: Sequence[Any]) -> Any:
+    if isinstance(items[0], Data):
+        return Batch.from_data_list(list(items))
+    if isinstance(items[0], tuple | list):
+        return [_collate(parts) for parts in zip(*items, strict=True)]
+    return default_collate(list(items))

@@ -1,0 +1,144 @@
+"""The nrlrg command and the configs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from problems import relative_error
+from training import GRAPH, arrays, assert_fitted_on
+
+from torch_nrlrg.cli import main
+from torch_nrlrg.lightning import LRGModule, WeatherDataModule
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+MLP = CONFIGS / "mlp.yaml"
+QUIET = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"]
+
+pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning leaves its seed there
+
+
+def nrlrg(*args):
+    main([*map(str, args), *QUIET])
+
+
+def nrlrg_in_processes(*args):
+    script = Path(sys.executable).with_name("nrlrg")
+    loopback = {"MASTER_ADDR": "127.0.0.1"}
+    loopback["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    subprocess.run([script, *args, *QUIET], check=True, timeout=600, env=os.environ | loopback)
+
+
+def the_checkpoint():
+    (path,) = Path().rglob("*.ckpt")
+    return path
+
+
+@pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_config_trains_and_its_checkpoint_gives_the_same_predictions(config):
+    settings = yaml.safe_load(config.read_text())
+    run = nrlrg_in_processes if "devices" in settings["trainer"] else nrlrg
+    run("fit", "--config", config, f"--trainer.max_epochs={41 if config.stem == 'growing' else 2}")
+    alone = "--trainer.devices=1", "--trainer.strategy=auto"
+    nrlrg("predict", "--config", config, "--ckpt_path", the_checkpoint(), *alone)
+    module = LRGModule.load_from_checkpoint(the_checkpoint(), weights_only=True)
+    data = WeatherDataModule(**settings["data"]["init_args"])
+    inputs, targets = data.tensors("test")
+    assert np.load("predictions.npy").shape == targets.shape
+    assert relative_error(np.load("predictions.npy"), module(inputs)) < 1e-6
+    # The logged error is that of the model in memory, before it was saved.
+    log = np.genfromtxt(next(Path().rglob("metrics.csv")), delimiter=",", names=True)
+    logged = log["val_rmse"][
+        log["epoch"] == torch.load(the_checkpoint(), weights_only=True)["epoch"]
+    ]
+    inputs, targets = data.tensors("val")
+    rmse = (module(inputs) - targets).square().nanmean().sqrt().item()
+    assert np.nanmax(logged) == pytest.approx(rmse, rel=1e-5)
+
+
+def test_own_arrays_and_a_checkpoint_without_its_config(capsys):
+    inputs, targets = arrays()
+    for name, values in {"inputs": inputs, "targets": targets, "graph": GRAPH}.items():
+        np.save(f"{name}.npy", values)
+    data = [
+        "--data=ArrayDataModule",
+        *(f"--data.{n}={n}.npy" for n in ("inputs", "targets", "graph")),
+    ]
+    model = yaml.safe_dump(
+        {
+            "backbone": {
+                "class_path": "torch_nrlrg.backbones.MLP",
+                "init_args": {"in_features": 3, "out_features": 4},
+            },
+            "head": {"in_features": 4, "bias": True},
+            "objective": "loo",
+            "learn_penalties": True,
+        }
+    )
+    nrlrg("fit", "--model", model, *data, "--trainer.max_epochs=2", "--trainer.precision=64")
+    module = LRGModule.load_from_checkpoint(the_checkpoint(), weights_only=True)
+    assert_fitted_on(module, inputs[:28], targets[:28])
+    assert the_checkpoint().name in capsys.readouterr().out
+    for command, rows in (("validate", slice(28, 34)), ("test", slice(34, 41))):
+        nrlrg(command, *data, "--ckpt_path", the_checkpoint())
+        rmse = (module(inputs[rows]) - targets[rows]).square().mean().sqrt().item()
+        printed = next(line for line in capsys.readouterr().out.splitlines() if "_rmse" in line)
+        assert float(printed.replace("│", " ").split()[-1]) == pytest.approx(rmse, rel=1e-6)
+
+
+def refusal(capsys, *args):
+    with pytest.raises(SystemExit, match="2"):
+        nrlrg(*args)
+    message = capsys.readouterr().err.partition("nrlrg: error: ")[2]
+    assert message.count("\n") == 1
+    assert len(message) < 250
+    return message
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ("objective:", "objectiv:", "model.objectiv"),
+        ("hidden:", "hiden:", "hiden"),
+        ("patience:", "patiense:", "patiense"),
+        ("alpha: 1.0", "alpha: -1", "alpha must be"),
+        ("num_inputs: 30", "num_inputs: 20", "[..., 30], got [255, 20]"),
+    ],
+)
+def test_a_wrong_config_gives_one_line(right, wrong, message, capsys):
+    Path("wrong.yaml").write_text(MLP.read_text().replace(right, wrong))
+    assert message in refusal(capsys, "fit", "--config", "wrong.yaml")
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["fit", "--config", "absent.yaml"], "absent.yaml"),
+        (["test", "--config", MLP, "--ckpt_path", "absent.ckpt"], "no checkpoint at absent.ckpt"),
+        (["test", "--config", MLP, "--ckpt_path", MLP], "is not a checkpoint"),
+        (["predict", "--config", MLP], "needs --ckpt_path"),
+    ],
+)
+def test_a_missing_file_gives_one_line(args, message, capsys):
+    assert message in refusal(capsys, *args)
+
+
+def test_demo_is_listed_and_gets_its_own_arguments(capsys, monkeypatch):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--help"])
+    assert "{fit,validate,test,predict,demo}" in capsys.readouterr().out
+    calls = []
+    monkeypatch.setitem(sys.modules, "torch_nrlrg.demo", SimpleNamespace(main=calls.append))
+    main(["demo", "--seed", "3"])
+    assert calls == [["--seed", "3"]]

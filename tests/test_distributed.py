@@ -1,0 +1,114 @@
+"""Two real gloo processes on loopback against one process. They are launched once."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import ranks
+import torch
+from problems import relative_error
+from ranks import X, Y
+from training import GRAPH, OwnModule, arrays, assert_fitted_on, reference_for
+
+from torch_nrlrg.lightning import LRGModule
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    loopback = {"MASTER_ADDR": "127.0.0.1"}
+    loopback["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    processes = [
+        subprocess.Popen(
+            [sys.executable, ranks.__file__, str(rank), folder],
+            env=os.environ | loopback | {"LOCAL_RANK": str(rank)},
+            cwd=folder,
+        )
+        for rank in range(2)
+    ]
+    try:
+        assert [process.wait(600) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return folder
+
+
+def outcomes(folder, job):
+    return [torch.load(folder / f"{rank}.pt", weights_only=True)[job] for rank in range(2)]
+
+
+def results(folder, job):
+    for outcome in (both := outcomes(folder, job)):
+        assert not isinstance(outcome, str), outcome
+    return both
+
+
+@pytest.mark.parametrize("job", ranks.STEPS)
+def test_uneven_shards_give_the_gradients_and_w_of_one_process(job, folder, tmp_path):
+    alone = ranks.JOBS[job](tmp_path)
+    for result in results(folder, job):
+        assert relative_error(result["loss"], alone["loss"]) < 1e-6
+        assert relative_error(result["W"], alone["W"]) < 1e-6
+        for gradient, expected in zip(result["gradients"], alone["gradients"], strict=True):
+            assert relative_error(gradient, expected) < 1e-6
+
+
+def test_padded_rows_are_neither_fitted_nor_scored(folder):
+    module = LRGModule.load_from_checkpoint(folder / "padded.ckpt", weights_only=True)
+    inputs, targets = arrays(17, seed=1)
+    reference = reference_for(module, X, Y[:, :5])
+    errors = reference(module.features(inputs).detach()) - targets[:, :5].numpy()
+    for result in results(folder, "padded"):
+        assert relative_error(result["W"], reference.W) < 1e-9
+        for name in ("val_rmse", "test_rmse"):
+            assert result[name] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-6)
+
+
+def test_their_checkpoint_grows_in_one_process_with_targets_in_data_set_order(folder):
+    module = LRGModule.load_from_checkpoint(folder / "padded.ckpt", weights_only=True)
+    module.head.grow(GRAPH[5, :5], Y[:, 5])
+    assert_fitted_on(module, X, Y, 1e-6)
+
+
+def test_a_growing_run_with_gaps_equals_that_of_one_process(folder, tmp_path):
+    alone = ranks.growing(tmp_path)
+    for result in results(folder, "growing"):
+        assert relative_error(result["W"], alone["W"]) < 1e-6
+        assert relative_error(result["val_rmse"], alone["val_rmse"]) < 1e-6
+
+
+def test_predictions_are_written_once_each_in_order(folder):
+    results(folder, "predicting")
+    module = LRGModule.load_from_checkpoint(folder / "predicting.ckpt", weights_only=True)
+    expected = reference_for(module, X[:28], Y[:28])(module.features(X[34:]))
+    assert relative_error(np.load(folder / "predictions.npy"), expected) < 1e-9
+
+
+def test_all_rows_pass_through_the_same_running_statistics(folder):
+    for state in results(folder, "batch_norm"):
+        module = OwnModule()
+        module.load_state_dict(state)
+        assert_fitted_on(module, X, Y)
+
+
+def test_the_traffic_of_a_step_does_not_grow_with_the_batch(folder):
+    for small, large in results(folder, "traffic"):
+        assert small
+        assert small == large
+
+
+@pytest.mark.parametrize(
+    ("job", "message"),
+    [
+        ("other_graphs", "all ranks must have the same graph"),
+        ("other_fitted_graphs", "all ranks must have the same graph"),
+        ("one_bad_batch", "features must be finite"),
+        ("nothing_to_train", "Use devices=1"),
+    ],
+)
+def test_every_rank_gets_the_error(job, message, folder):
+    for outcome in outcomes(folder, job):
+        assert message in outcome.splitlines()[-1]
