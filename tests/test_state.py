@@ -212,5 +212,5 @@ def test_leading_dimensions_pass_through():
 
 
 def test_importing_the_package_leaves_lightning_and_pyg_alone():
-    code = "import sys, torch_nrlrg; print(sorted({'lightning', 'torch_geometric'} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+    code = "import sys, torch_nrlrg; print({'lightning', 'torch_geometric'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,0 +1,31 @@
+"""The speed benchmark: `python benchmarks/speed [SECTION ...]`. Every answer is checked."""
+
+import argparse
+import platform
+from pathlib import Path
+
+import fitting
+import growth
+import layer
+import real_networks
+import torch
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(fitting.first_fit, fitting.refit, growth.grow, growth.many_grows),
+        *(layer.training_step, layer.forward, fitting.auto, growth.unkind),
+        *(real_networks.tuning, real_networks.gaps, growth.million),
+    )
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"all by default: {', '.join(SECTIONS)}")
+parser.add_argument("--out", type=Path, default=Path("outputs/bench"), help="folder for the plot")
+arguments = parser.parse_args()
+if unknown := set(arguments.sections) - set(SECTIONS):
+    parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+arguments.out.mkdir(parents=True, exist_ok=True)
+print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {platform.machine()}")
+for name in arguments.sections or SECTIONS:
+    SECTIONS[name](arguments.out)
