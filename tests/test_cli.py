@@ -134,6 +134,16 @@ def test_a_missing_file_gives_one_line(args, message, capsys):
     assert message in refusal(capsys, *args)
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"", "is empty"), (MLP.read_text().encode("utf-16"), "as UTF-8")],
+    ids=["empty", "UTF-16"],
+)
+def test_an_unreadable_config_gives_one_line(content, message, capsys):
+    Path("wrong.yaml").write_bytes(content)
+    assert message in refusal(capsys, "fit", "--config", "wrong.yaml")
+
+
 def test_demo_is_listed_and_gets_its_own_arguments(capsys, monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         main(["--help"])

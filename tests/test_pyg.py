@@ -9,8 +9,7 @@ from training import GRAPH, WIDTH, arrays, assert_fitted_on, make_module, make_t
 
 from torch_nrlrg import NRLRGHead
 from torch_nrlrg.backbones import GNN
-from torch_nrlrg.datasets import load_us_weather
-from torch_nrlrg.datasets._weather_snapshots import USWeatherDataset
+from torch_nrlrg.datasets import USWeatherDataset, load_us_weather
 from torch_nrlrg.lightning import LRGModule, WeatherDataModule
 
 PATH = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])

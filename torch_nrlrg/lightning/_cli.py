@@ -33,6 +33,8 @@ def run(args: list[str] | None) -> None:
             seed_everything_default=0,
             load_from_checkpoint_support=False,  # LRGModule rebuilds itself, without the parser
         )
+    except UnicodeDecodeError as error:
+        _stop(f"a file could not be read as UTF-8 ({error.reason}); save the config as UTF-8")
     except _USER_ERRORS as error:
         _stop(_shortened(str(error)))
 
@@ -48,6 +50,8 @@ class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         if not self.exit_on_error:
             super().error(message, ex)
+        if message.strip() == "Unexpected config:":
+            _stop("the config file is empty")
         _stop(_shortened(message))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import Tensor
 
@@ -99,7 +99,7 @@ class RefitHead(Callback):
         if self.loader is not None:
             return self.loader
         source: Any = trainer.fit_loop._data_source
-        if trainer.state.fn != "fit" and source.instance is getattr(trainer, "datamodule", None):
+        if trainer.state.fn != "fit" and isinstance(source.instance, LightningDataModule):
             source.instance.setup("fit")  # many build their training set for that stage only
         return source.dataloader()
 
@@ -127,8 +127,8 @@ def _converted(batch: Any, trainer: Trainer) -> Any:
     """The batch in the trainer's precision, except for the targets."""
     convert = trainer.precision_plugin.convert_input
     if isinstance(batch, tuple | list) and len(batch) == 2:
-        parts = (convert(batch[0]), batch[1])
-        return batch._make(parts) if hasattr(batch, "_make") else type(batch)(parts)
+        rebuild: Any = getattr(batch, "_make", type(batch))  # _make is a named tuple's
+        return rebuild((convert(batch[0]), batch[1]))
     converted = convert(batch)
     if converted is not batch and trainer.precision in ("bf16-true", "16-true"):
         warnings.warn(
