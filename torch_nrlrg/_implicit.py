@@ -66,7 +66,7 @@ class Problem:
     ) -> "Problem":
         """``settings`` must be :func:`overridden` by the same ``overrides``."""
         statistics = collect(batch, settings.bias, group)
-        tensors = {
+        tensors: dict[str, Any] = {
             name: v.detach() for name, v in vars(statistics).items() if isinstance(v, Tensor)
         }
         constant = replace(statistics, **tensors)

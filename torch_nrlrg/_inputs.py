@@ -1,7 +1,7 @@
 """Turn the caller's features, targets and weights into checked float64 tensors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,7 +24,7 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
 def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     try:
         if np.ma.isMaskedArray(value):  # asarray would expose the fill values as readings
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
             array = value.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -77,12 +77,13 @@ def read_features(value: ArrayLike, width: int | None, device: torch.device | No
     return features
 
 
-def read_targets(value: ArrayLike, device: torch.device) -> Tensor:
-    """float64, where NaN marks a gap."""
+def read_targets(value: ArrayLike, device: torch.device) -> tuple[Tensor, bool]:
+    """In float64, where NaN marks a gap, and whether there may be one."""
     targets = as_tensor("targets", value).to(device, torch.float64)
-    if not math.isfinite(targets.detach().sum()):
+    may_have_gaps = not math.isfinite(targets.detach().sum())
+    if may_have_gaps:
         _refuse("targets", "finite, or NaN for a gap", targets, targets.isinf())
-    return targets
+    return targets, may_have_gaps
 
 
 def read_weights(value: ArrayLike | None, count: int, device: torch.device) -> Tensor | None:
@@ -133,10 +134,13 @@ class Batch:
     targets: Tensor  # [N, M, C]
     weights: Tensor | None  # [N]
     layout: Layout
+    may_have_gaps: bool = True
 
     def rows(self, index: Tensor) -> "Batch":
         weights = None if self.weights is None else self.weights[index]
-        return Batch(self.features[index], self.targets[index], weights, self.layout)
+        return replace(
+            self, features=self.features[index], targets=self.targets[index], weights=weights
+        )
 
 
 def read_batch(
@@ -152,7 +156,7 @@ def read_batch(
         raise ValueError("expected a graph with nodes, got none: pass one, or load a checkpoint")
     given = as_tensor("features", features)
     features = read_features(given, width, device)
-    targets = read_targets(targets, features.device)
+    targets, may_have_gaps = read_targets(targets, features.device)
     count = len(features)
     if targets.shape[:2] != (count, num_nodes) or targets.dim() > 3 or 0 in targets.shape[2:]:
         flattened = targets.shape[:1] == (count * num_nodes,) and num_nodes > 1
@@ -167,4 +171,5 @@ def read_batch(
         targets if targets.dim() == 3 else targets.unsqueeze(-1),
         read_weights(sample_weight, count, features.device),
         layout,
+        may_have_gaps,
     )

@@ -21,7 +21,7 @@ def read_readings(
     gram, count = statistics.gram, statistics.count
     if targets is None:
         return Batch(gram[:0], gram.new_empty(0, num_new, channels or 1), None, state.layout)
-    targets = read_targets(targets, gram.device)
+    targets, _ = read_targets(targets, gram.device)
     tail = [] if channels is None else [channels]
     forms = [[count, num_new, *tail]] + ([[count, *tail]] if num_new == 1 else [])
     if list(targets.shape) not in forms:

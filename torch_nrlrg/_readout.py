@@ -1,6 +1,6 @@
 """The fitted map as a weight and an offset, with a float32 copy for fast prediction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -31,10 +31,9 @@ class Readout:
         return [t for t in (self.single_weight, self.offset, self.single_offset) if t is not None]
 
     def extended(self, other: "Readout") -> "Readout":
-        longer = [append(*pair) for pair in zip(self.tensors(), other.tensors(), strict=True)]
-        return replace(
-            self, **dict(zip(("single_weight", "offset", "single_offset"), longer, strict=False))
-        )
+        weight, *offsets = map(append, self.tensors(), other.tensors())
+        offset, single_offset = offsets or (None, None)
+        return Readout(weight, offset, single_offset, self.needs_double)
 
 
 def cancels(coefficients: Tensor, statistics: Statistics) -> bool:

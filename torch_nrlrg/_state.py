@@ -157,17 +157,23 @@ class State:
         edit = self.solved.edit
         if edit is None:
             return adopt(self)
-        edited = Readout.of(edit.coefficients, self.system.statistics.mean, False)
-        tensors = [self.solved.coefficients, self.solved.Q, *self.readout.tensors()]
-        values = [edit.coefficients, edit.Q, *edited.tensors()]
-        backups = [tensor.index_select(0, edit.nodes) for tensor in tensors]
+        coefficients, Q = self.solved.coefficients, self.solved.Q
+        linked = edit.nodes[: len(edit.Q)]
+        old_rows, old_Q = coefficients.index_select(0, edit.nodes), Q.index_select(0, linked)
+        derived = self.readout.tensors()
+        old_offsets = [offsets.index_select(0, edit.nodes) for offsets in derived[1:]]
+
+        def write(rows: Tensor, Q_rows: Tensor, readout: list[Tensor]) -> None:
+            Q.index_copy_(0, linked, Q_rows)
+            for tensor, values in zip([coefficients, *derived], [rows, *readout], strict=True):
+                tensor.index_copy_(0, edit.nodes, values)
+
+        mean, rows = self.system.statistics.mean, edit.change.add_(old_rows)
         try:
-            for tensor, rows in zip(tensors, values, strict=True):
-                tensor.index_copy_(0, edit.nodes, rows)
+            write(rows, edit.Q, Readout.of(rows, mean, False).tensors())
             return adopt(replace(self, solved=replace(self.solved, edit=None)))
         except BaseException:
-            for tensor, rows in zip(tensors, backups, strict=True):
-                tensor.index_copy_(0, edit.nodes, rows)
+            write(old_rows, old_Q, [Readout.of(old_rows, mean, False).single_weight, *old_offsets])
             raise
 
 

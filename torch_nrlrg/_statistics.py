@@ -179,12 +179,12 @@ def _per_series(design: Tensor, batch: Batch, group: Group) -> tuple[Tensor, Ten
     weighted = design if batch.weights is None else design * batch.weights[:, None]
     slots = torch.full((shape.numel(),), COMPLETE, device=design.device)
     gap_grams = design.new_empty(0, size, size)
-    if total(targets.detach().sum(), group).isnan():
+    if total(slots.new_tensor(batch.may_have_gaps), group):
         missing = targets.isnan()
         targets = targets.masked_fill(missing, 0.0)
         counted = missing.new_ones(len(missing)) if batch.weights is None else batch.weights > 0
-        num_missing = total(missing[counted].sum(0), group)
-        empty = num_missing == total(counted.sum(), group)
+        num_missing = total((missing & counted[:, None]).sum(0), group)
+        empty = (num_missing > 0) & (num_missing == total(counted.sum(), group))
         own = (num_missing > 0) & ~empty
         num_own = int(own.sum())
         _check_gap_memory(num_own, size)

@@ -45,9 +45,10 @@ def _map(axes: Axes, task: Task) -> None:
     places = task.graph.coordinates.flip(1).numpy()
     edges = places[task.graph.adjacency.indices().T.numpy()]
     axes.add_collection(LineCollection(list(edges), colors="#dddddd", linewidths=0.6, zorder=0))
-    axes.scatter(*places[: task.num_old].T, s=16, color=_OLD, label="old")
-    axes.scatter(*places[task.num_old :].T, s=40, color=_NEW, marker="^", label="new")
-    inputs = task.input_places.flip(1).numpy()
-    axes.scatter(*inputs.T, s=20, color=_NEUTRAL, marker="x", label="inputs")
+    (x, y), old = places.T, task.num_old
+    axes.scatter(x[:old], y[:old], s=16, color=_OLD, label="old")
+    axes.scatter(x[old:], y[old:], s=40, color=_NEW, marker="^", label="new")
+    y, x = task.input_places.T.numpy()
+    axes.scatter(x, y, s=20, color=_NEUTRAL, marker="x", label="inputs")
     axes.set(title="Stations", xlabel="longitude", ylabel="latitude", aspect=1.27)
     axes.legend(loc="lower left", frameon=False)

@@ -22,7 +22,7 @@ T = TypeVar("T")
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, weights
 
 _NO_EDGES: Edges = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-_REORDER_FROM_NODES = 5000  # below this the features of all nodes sit in the cache anyway
+_REORDER_FROM_NODES = 1500  # below this the features of all nodes sit in the cache anyway
 _MAX_DECOMPOSED_NODES = 20_000
 
 
@@ -88,20 +88,32 @@ class Graph:
     def of_nodes(self, nodes: np.ndarray) -> "Graph":
         return Graph(compact(self.matrix[nodes][:, nodes]))
 
-    def edges_of(self, nodes: np.ndarray) -> Edges:
-        """The edges of some nodes, at a cost in their number. Rows are positions in ``nodes``."""
-        base, (rows, columns, weights) = self._base, self._recent
-        size = base.shape[0]
-        owners, at = _ranges(
-            base.indptr[np.minimum(nodes, size)], base.indptr[np.minimum(nodes + 1, size)]
+    def neighbours_of(self, nodes: np.ndarray) -> np.ndarray:
+        """With repeats, at a cost in their number."""
+        in_base, in_recent = self._spans(nodes)
+        return np.concatenate(
+            [self._base.indices[_ranges(*in_base)], self._recent[1][_ranges(*in_recent)]]
         )
-        if len(rows) == 0:
-            return owners, base.indices[at], base.data[at]
-        more_owners, more = _ranges(np.searchsorted(rows, nodes), np.searchsorted(rows, nodes + 1))
+
+    def edges_of(self, nodes: np.ndarray) -> Edges:
+        """The edges of some nodes, sorted by row. Rows are positions in ``nodes``."""
+        spans, positions = self._spans(nodes), np.arange(len(nodes))
+        at, more = (_ranges(*span) for span in spans)
+        rows, more_rows = (positions.repeat(ends - starts) for starts, ends in spans)
+        edges = rows, self._base.indices[at], self._base.data[at]
+        if len(more) == 0:
+            return edges
+        order = np.concatenate([rows, more_rows]).argsort(kind="stable")
+        extra = more_rows, self._recent[1][more], self._recent[2][more]
+        rows, columns, weights = (np.concatenate(p)[order] for p in zip(edges, extra, strict=True))
+        return rows, columns, weights
+
+    def _spans(self, nodes: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+        """Where the nodes' entries start and end, in the matrix and in the recent list."""
+        starts, recent, following = self._base.indptr, self._recent[0], nodes + 1
         return (
-            np.concatenate([owners, more_owners]),
-            np.concatenate([base.indices[at], columns[more]]),
-            np.concatenate([base.data[at], weights[more]]),
+            (starts.take(nodes, mode="clip"), starts.take(following, mode="clip")),
+            (recent.searchsorted(nodes), recent.searchsorted(following)),
         )
 
     def enclosed_groups(self, nodes: np.ndarray) -> np.ndarray:
@@ -178,8 +190,8 @@ def compact(matrix: sp.csr_array) -> sp.csr_array:
     return matrix
 
 
-def _ranges(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All ranges joined: which range each entry is of, and the entries."""
+def _ranges(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """All the ranges, joined."""
     lengths = ends - starts
-    owners = np.repeat(np.arange(len(starts)), lengths)
-    return owners, np.arange(len(owners)) + (ends - np.cumsum(lengths))[owners]
+    shifts = (ends - lengths.cumsum()).repeat(lengths)
+    return shifts + np.arange(len(shifts))

@@ -12,6 +12,7 @@ from torch_nrlrg.solvers.operator import Operator
 from torch_nrlrg.solvers.system import Drift, Solved, System
 
 _MAX_ROUNDS = 12
+_SHARE_OF_TOLERANCE = 0.6  # the rest is left for local updates to use up
 _ERROR_PER_TOLERANCE = 10  # on complete data, W's relative error is at most this many tol
 
 
@@ -38,6 +39,9 @@ class _WholeGraph:
         self.Q = system.inverse_diagonal(torch.from_numpy(system.graph.degree).to(system.device))
         order, adjacency = system.graph.reordered(system.device)
         self.order = None if order is None else torch.from_numpy(order).to(system.device)
+        if self.order is not None:
+            self.positions = torch.empty_like(self.order)
+            self.positions[self.order] = torch.arange(len(self.order), device=system.device)
         if system.directions.ridge.numel():
             self.operator = Operator(system, self._reorder(self.Q), adjacency, order)
 
@@ -60,19 +64,21 @@ class _WholeGraph:
     def _restore(self, rows: Tensor) -> Tensor:
         if self.order is None:
             return rows
-        return torch.empty_like(rows).index_copy_(0, self.order, rows)
+        return rows.index_select(0, self.positions)
 
 
 def _refine(operator: Operator, rhs: Tensor, x: Tensor | None, tol: float) -> tuple[Tensor, Drift]:
-    """Correct x until its true float64 residual is within half of ``tol``.
-
-    The other half is left for local updates to use up.
-    """
-    ridge_norms = _norms(rhs) / operator.ridge
-    residual = rhs if x is None else operator.residual(rhs, x)
+    """Correct x until its true float64 residual is well within ``tol``."""
+    ridge_norms = _norms(operator, rhs) / operator.ridge
+    residual = rhs.clone() if x is None else operator.residual(rhs, x)
     error = math.inf
     for _ in range(_MAX_ROUNDS):
-        scale = _scale(operator, ridge_norms, operator.precondition(rhs) if x is None else x)
+        if x is None:  # a Jacobi step on a typical node gives about the solution's size
+            sample = operator.complete_inverse[:: len(rhs) // 64 + 1]
+            norms = ridge_norms * operator.ridge * sample.mean(0)
+        else:
+            norms = _norms(operator, x)
+        scale = _scale(operator, torch.minimum(ridge_norms, _ERROR_PER_TOLERANCE * norms))
         leftover = operator.measure(residual, scale)
         error, last = float(leftover.norm()), error
         # With gaps the measure magnifies rounding too, and can stall on a converged residual.
@@ -80,17 +86,16 @@ def _refine(operator: Operator, rhs: Tensor, x: Tensor | None, tol: float) -> tu
         if stalled:
             leftover = operator.measure_as_complete(residual, scale)
             error = float(leftover.norm())
-        if error <= tol / 2 or (stalled and error <= tol):
+        if error <= _SHARE_OF_TOLERANCE * tol or (stalled and error <= tol):
             return torch.zeros_like(rhs) if x is None else x, Drift(scale, leftover)
         if stalled:
             break
-        correction = iterations.reduce(operator, residual, scale, max(0.4 * tol / error, 1e-16))
+        correction = iterations.reduce(operator, residual, scale, error, tol / 2)
         if x is None:
             x, error = correction, math.inf  # the first scale was only an estimate
+            residual = operator.residual(rhs, x)
         else:
-            x += correction
-        del correction
-        residual = operator.residual(rhs, x)
+            residual = operator.residual(rhs, x.add_(correction), correction)
     raise ConvergenceError(
         f"solver 'cg' did not converge: the relative residual is {error:.1e}, and tol={tol:g}. "
         "Either tol is below what float64 reaches here, or beta times the edge weights is very "
@@ -98,18 +103,16 @@ def _refine(operator: Operator, rhs: Tensor, x: Tensor | None, tol: float) -> tu
     )
 
 
-def _norms(x: Tensor) -> Tensor:
-    # Long forgetting can leave values whose squares underflow.
-    norms = x.square().sum(0).sqrt()
-    if (norms < 1e-140).any():
+def _norms(operator: Operator, x: Tensor) -> Tensor:
+    norms = torch.mul(x, x, out=operator.scratch).sum(0).sqrt()
+    if (norms < 1e-140).any():  # long forgetting can leave values whose squares underflow
         unit = x.abs().amax(0).clamp_min(1e-300)
         norms = (x / unit).square().sum(0).sqrt() * unit
     return norms
 
 
-def _scale(operator: Operator, ridge_norms: Tensor, x: Tensor) -> Tensor:
+def _scale(operator: Operator, scale: Tensor) -> Tensor:
     """[C, r]: each direction is judged by its own size, so that small ones are solved too."""
-    scale = torch.minimum(ridge_norms, _ERROR_PER_TOLERANCE * _norms(x))
     # A direction that is all rounding error cannot be solved relative to itself.
     root = operator.ridge.sqrt()
     floor = 1e-5 * (scale * root).amax(-1, keepdim=True) / root

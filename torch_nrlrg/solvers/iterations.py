@@ -12,8 +12,14 @@ _CG_STEP_COST = 4  # in float32 Chebyshev steps
 _SINGLE_ROUNDING = 1e-7
 
 
-def reduce(operator: Operator, residual: Tensor, scale: Tensor, factor: float) -> Tensor:
-    """A correction that shrinks the residual by about ``factor``, or as far as float32 can."""
+def reduce(
+    operator: Operator, residual: Tensor, scale: Tensor, error: float, goal: float
+) -> Tensor:
+    """A correction that takes the measured ``error`` to ``goal``, or as far as float32 can.
+
+    The residual is overwritten.
+    """
+    factor = max(goal / error, 1e-16)
     rho = operator.contraction
     if rho < 1 - 1e-5:
         reachable = _SINGLE_ROUNDING / (1 - rho)
@@ -21,8 +27,8 @@ def reduce(operator: Operator, residual: Tensor, scale: Tensor, factor: float) -
         share = factor ** (1 / math.ceil(math.log(factor) / math.log(reachable)))
         steps = chebyshev_steps(rho, share)
         if steps <= _ALWAYS_CHEBYSHEV_STEPS or not _has_spectral_gap(operator, share, steps):
-            return _chebyshev(operator, residual, steps)
-    return _conjugate_gradients(operator, residual, scale, factor)
+            return _chebyshev(operator, residual, (scale * error).clamp_min(1e-300), steps)
+    return _conjugate_gradients(operator, residual, scale, factor * error)
 
 
 def chebyshev_steps(rho: float, factor: float) -> int:
@@ -30,16 +36,15 @@ def chebyshev_steps(rho: float, factor: float) -> int:
     return max(1, math.ceil(math.log(factor / 2) / math.log(rate)))
 
 
-def _chebyshev(operator: Operator, residual: Tensor, steps: int) -> Tensor:
-    """Accelerated Jacobi steps in float32: no dot products, and three passes over memory."""
-    first = operator.precondition(residual)
-    unit = first.abs().amax(0).clamp_min_(1e-300)  # brings each direction into float32's range
-    first = first.div_(unit).float()
-    gain = (operator.inverse * operator.coupling).float()
+def _chebyshev(operator: Operator, residual: Tensor, unit: Tensor, steps: int) -> Tensor:
+    """Accelerated Jacobi steps in float32: no dot products, and three passes over memory.
+
+    ``unit`` [C, r] brings each direction into float32's range.
+    """
+    first = operator.precondition(residual, residual).mul_(unit.reciprocal()).float()
+    gain = operator.gain
     if (blocks := operator.blocks) is not None:
         units = unit[blocks.series % len(unit)]
-        gain = gain.expand_as(first).clone()
-        blocks.write(gain, blocks.rows(gain).zero_())
     x, previous = first.clone(), torch.zeros_like(first)
     rho_squared, omega = operator.contraction**2, 2.0
     for _ in range(steps - 1):
@@ -56,7 +61,7 @@ def _chebyshev(operator: Operator, residual: Tensor, steps: int) -> Tensor:
             for at, pull in parts:
                 previous[at].lerp_(torch.addcmul(first[at], pull, gain[at], out=pull), omega)
         x, previous = previous, x
-    return x.double().mul_(unit)
+    return residual.copy_(x).mul_(unit)
 
 
 def _has_spectral_gap(operator: Operator, factor: float, chebyshev: int) -> bool:
@@ -79,31 +84,29 @@ def _has_spectral_gap(operator: Operator, factor: float, chebyshev: int) -> bool
 
 
 def _conjugate_gradients(
-    operator: Operator, residual: Tensor, scale: Tensor, factor: float
+    operator: Operator, residual: Tensor, scale: Tensor, target: float
 ) -> Tensor:
     """Preconditioned CG in float64, with step sizes of its own for each independent system."""
-    scratch = torch.empty_like(residual)
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        products = torch.mul(a, b, out=scratch).sum(0)
+        products = torch.mul(a, b, out=operator.scratch).sum(0)
         return products if operator.blocks is None else products.sum(-1, keepdim=True)
 
     def ratio(a: Tensor, b: Tensor) -> Tensor:
         return (a / b).nan_to_num_(0.0, 0.0, 0.0)  # a solved system stays put
 
-    target = factor * float(operator.measure(residual, scale).norm())
     unit = (residual.abs().amax() / operator.ridge.max().sqrt()).clamp_min(1e-300)
-    residual, scale = residual / unit, scale / unit  # so that dot products do not underflow
+    residual, scale = residual.div_(unit), scale / unit  # so that dot products do not underflow
     x, image = torch.zeros_like(residual), torch.empty_like(residual)
-    preconditioned = operator.precondition(residual)
+    preconditioned = operator.precondition(residual, torch.empty_like(residual))
     direction = preconditioned.clone()
     energy = length = dot(residual, preconditioned)
-    softest = torch.ones_like(energy)
+    softest, zero = torch.ones_like(energy), residual.new_zeros(())
     for step in range(1, 200 + min(20 * len(residual), 20_000)):
-        curvature = dot(direction, operator.times(direction, image))
+        curvature = -dot(direction, operator.residual(zero, direction, image))
         size = ratio(energy, curvature)
         x.addcmul_(direction, size)
-        residual.addcmul_(image, size, value=-1)
+        residual.addcmul_(image, size)
         operator.precondition(residual, preconditioned)
         energy, last = dot(residual, preconditioned), energy
         turn = ratio(energy, last)

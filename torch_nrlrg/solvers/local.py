@@ -8,73 +8,28 @@ and widen it until the true residual, its rim included, is small.
 import math
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torch_nrlrg._statistics import COMPLETE
 from torch_nrlrg._storage import append
 from torch_nrlrg.graph._product import Adjacency
-from torch_nrlrg.graph._structure import Edges, Graph, compact
+from torch_nrlrg.graph._structure import Edges
 from torch_nrlrg.solvers import iterations
+from torch_nrlrg.solvers.ball import Ball
 from torch_nrlrg.solvers.operator import Operator
 from torch_nrlrg.solvers.system import Drift, Edit, Solved, System
 
 _SHARE_OF_TOLERANCE = 0.1  # what one update may leave behind
 _REDUCTION_PER_ROUND = 1e-4  # within float32's reach
 _MAX_ROUNDS = 6
-_MAX_SHARE_OF_GRAPH = 0.5
 _MIN_MEAN_ANCHOR = 0.25  # among nodes with little data of their own, nothing decays
-
-
-class _Ball:
-    """The nodes within some hops of the seeds, in order of distance, and the rim one hop out."""
-
-    def __init__(self, graph: Graph, seeds: np.ndarray) -> None:
-        self.graph = graph
-        self.nodes = seeds  # the inner ones, then the rim
-        self.num_inner = self.hops = 0
-        self._numbers = np.zeros(graph.num_nodes, np.int32)  # positions in nodes, plus one
-        self._numbers[seeds] = np.arange(1, len(seeds) + 1)
-        self._edges: list[Edges] = []
-        self._num_entries = 0
-
-    def widen(self, hops: int) -> bool:
-        """False where the ball would be most of the graph."""
-        graph = self.graph
-        for _ in range(hops):
-            rim = self.nodes[self.num_inner :]
-            if len(rim) == 0:
-                break
-            if len(self.nodes) > _MAX_SHARE_OF_GRAPH * graph.num_nodes:
-                return False
-            owners, neighbours, weights = graph.edges_of(rim)
-            self._num_entries += len(owners)
-            if self._num_entries > _MAX_SHARE_OF_GRAPH * graph.num_entries:
-                return False
-            fresh = np.unique(neighbours[self._numbers[neighbours] == 0])
-            self._numbers[fresh] = np.arange(1, len(fresh) + 1) + len(self.nodes)
-            self._edges.append((owners + self.num_inner, self._numbers[neighbours] - 1, weights))
-            self.num_inner, self.hops = len(self.nodes), self.hops + 1
-            self.nodes = np.concatenate([self.nodes, fresh])
-        return True
-
-    def matrices(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """The adjacency among the inner nodes, and that from the rim to them."""
-        rows, columns, weights = (np.concatenate(part) for part in zip(*self._edges, strict=True))
-        size, inside = self.num_inner, columns < self.num_inner
-        inner = (weights[inside], (rows[inside], columns[inside]))
-        rim = (weights[~inside], (columns[~inside] - size, rows[~inside]))
-        return (
-            compact(sp.csr_array(inner, shape=(size, size))),
-            compact(sp.csr_array(rim, shape=(len(self.nodes) - size, size))),
-        )
 
 
 def grow(system: System, previous: Solved) -> Solved | None:
     """The solution with the new nodes; None where a solve on the whole graph is due."""
     graph, drift, old = system.graph, previous.drift, len(previous.coefficients)
-    ball = _Ball(graph, np.arange(old, graph.num_nodes))
+    ball = Ball(graph, np.arange(old, graph.num_nodes))
     if drift is None or not ball.widen(1):
         return None
     num_new = ball.num_inner
@@ -84,40 +39,37 @@ def grow(system: System, previous: Solved) -> Solved | None:
     solution = _correct(system, drift.scale, ball, residual, previous.Q, touched_Q)
     if solution is None:
         return None
-    correction, Q, unsolved = solution
+    correction, unsolved = solution
     nodes = torch.from_numpy(ball.nodes).to(system.device)
     leftover = torch.nn.functional.pad(drift.leftover, (0, num_new)).index_add_(0, nodes, unsolved)
     if leftover.norm() > system.settings.tol:
         return None
     change = system.directions.unrotate(correction)
-    edited = nodes[num_new : ball.num_inner]
-    rows = previous.coefficients.index_select(0, edited).add_(change[num_new:])
     return Solved(
         "cg",
         append(previous.coefficients, change[:num_new]),
-        append(previous.Q, Q[:num_new]),
+        append(previous.Q, touched_Q[:num_new]),
         Drift(drift.scale, leftover),
-        Edit(edited, rows, Q[num_new:]),
+        Edit(nodes[num_new : ball.num_inner], change[num_new:], touched_Q[num_new:]),
     )
 
 
-def _initial_residual(system: System, coefficients: Tensor, ball: _Ball) -> Tensor:
+def _initial_residual(system: System, coefficients: Tensor, ball: Ball) -> Tensor:
     """What the new edges and readings add to the residual, on a ball of one hop."""
     directions, num_new = system.directions, ball.num_inner
     links = torch.from_numpy(ball.nodes[num_new:]).to(system.device)
     pull = directions.rotate(coefficients[links]) * directions.coupling
-    to_new = ball.matrices()[1]
-    added_degree = torch.from_numpy(to_new.sum(1)).to(pull)
+    new, old, weights = ball.edges()[1]
+    added_degree = torch.from_numpy(np.bincount(old, weights, len(links))).to(pull)
     newcomers = directions.rotate(system.statistics.cross[-num_new:])
-    if len(links):
-        newcomers += Adjacency(to_new.T.tocsr(), system.device).times(pull)
+    newcomers += _spread(pull, (old, new, weights), num_new)
     return torch.cat([newcomers, -added_degree[:, None, None] * pull])
 
 
 def _correct(
-    system: System, scale: Tensor, ball: _Ball, rhs: Tensor, old_Q: Tensor, touched_Q: Tensor
-) -> tuple[Tensor, Tensor, Tensor] | None:
-    """The correction and Q on the ball's inner nodes, and the measured residual on all of it."""
+    system: System, scale: Tensor, ball: Ball, rhs: Tensor, old_Q: Tensor, touched_Q: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """The correction on the ball's inner nodes, and the measured residual on all of it."""
     directions, device = system.directions, system.device
     target = _SHARE_OF_TOLERANCE * system.settings.tol
     # A first guess from diffusion in the plane; after one round the decay is measured.
@@ -137,29 +89,31 @@ def _correct(
         size = ball.num_inner
         beyond = torch.from_numpy(ball.nodes[len(touched_Q) : size]).to(device)
         Q = torch.cat([touched_Q, old_Q.index_select(0, beyond)])
-        inner, rim = ball.matrices()
+        inner, leaving = ball.edges()
         operator = Operator(system, Q, Adjacency(inner, device), ball.nodes[:size])
         if operator.anchor.mean() < _MIN_MEAN_ANCHOR:
             return None
         residual = _resized(residual, size)
         if operator.has_gaps:
             error = max(error, float(operator.measure(residual, scale).norm()))
-        correction = iterations.reduce(operator, residual, scale, max(0.7 * goal / error, 1e-16))
+        correction = iterations.reduce(operator, residual, scale, error, goal)
         correction[: len(x)] += x
         x = correction
-        residual = operator.residual(_resized(rhs, size), x)
-        outside, outside_measure = _on_rim(system, scale, ball, Adjacency(rim, device).times(x))
+        residual = operator.residual(rhs.new_zeros(()), x)
+        residual[: len(rhs)] += rhs
+        sums = _spread(x, leaving, len(ball.nodes) - size)
+        outside, outside_measure = _on_rim(system, scale, ball, sums)
         unsolved = torch.cat([operator.measure(residual, scale), outside_measure])
         error, leak = float(unsolved.norm()), float(outside_measure.norm())
         if error <= target:
-            return x, Q, unsolved
+            return x, unsolved
         residual = torch.cat([residual, outside])
         if 0 < leak < start / 2:
             hops_per_e_fold = ball.hops / math.log(start / leak)
     return None
 
 
-def _on_rim(system: System, scale: Tensor, ball: _Ball, sums: Tensor) -> tuple[Tensor, Tensor]:
+def _on_rim(system: System, scale: Tensor, ball: Ball, sums: Tensor) -> tuple[Tensor, Tensor]:
     """The rim's residual and its measure, from the weighted sums of its neighbours' corrections."""
     directions, nodes = system.directions, ball.nodes[ball.num_inner :]
     gain = directions.coupling / directions.ridge
@@ -170,6 +124,13 @@ def _on_rim(system: System, scale: Tensor, ball: _Ball, sums: Tensor) -> tuple[T
         )
     measure = torch.linalg.vector_norm((sums * gain / scale).flatten(1), dim=1)
     return sums * directions.coupling, measure
+
+
+def _spread(x: Tensor, edges: Edges, size: int) -> Tensor:
+    """[size, C, r]: at each edge's column, the weighted sum of x at the rows."""
+    rows, columns, weights = (torch.from_numpy(part).to(x.device) for part in edges)
+    flows = x.index_select(0, rows).mul_(weights[:, None, None])
+    return x.new_zeros(size, *x.shape[1:]).index_add_(0, columns.long(), flows)
 
 
 def _resized(rows: Tensor, size: int) -> Tensor:

@@ -41,7 +41,9 @@ class Operator:
         self.ridge, self.coupling = directions.ridge, directions.coupling
         self.adjacency = adjacency
         self.degree = system.graph.degree if nodes is None else system.graph.degree[nodes]
-        self.inverse = self._complete_inverse = Q[:, None, directions.num_dropped :]
+        self.inverse = self.complete_inverse = Q[:, None, directions.num_dropped :]
+        # Fresh memory costs more than the arithmetic done in it, so one vector is reused.
+        self.scratch = Q.new_empty(len(Q), system.statistics.slots.shape[1], len(self.ridge))
         self.blocks: Blocks | None = None
         self.has_gaps = False
         # A lower bound on each node's own data, as a share of that of a complete node.
@@ -82,24 +84,23 @@ class Operator:
             self.blocks = Blocks(series, matrices / units, _invert(matrices).mul_(units))
         self.anchor = anchor.amin(1).cpu().numpy()
 
-    def times(self, x: Tensor, out: Tensor | None = None) -> Tensor:
-        product = self.adjacency.times(x, out).mul_(-self.coupling)
+    def residual(self, rhs: Tensor, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """rhs − F x."""
+        result = self.adjacency.times(x, out)
+        torch.addcmul(rhs, result, self.coupling, out=result)
         if (blocks := self.blocks) is None:
-            return product.addcdiv_(x, self.inverse)
-        rows = blocks.rows(product).add_(blocks.times(blocks.matrices, blocks.rows(x)))
-        blocks.write(product.addcdiv_(x, self.inverse), rows)
-        return product
-
-    def residual(self, rhs: Tensor, x: Tensor) -> Tensor:
-        product = self.times(x)
-        return torch.sub(rhs, product, out=product)
-
-    def precondition(self, residual: Tensor, out: Tensor | None = None) -> Tensor:
-        """D⁻¹ residual."""
-        result = torch.mul(residual, self.inverse, out=out)
-        if (blocks := self.blocks) is not None:
-            blocks.write(result, blocks.times(blocks.inverses, blocks.rows(residual)))
+            return result.addcdiv_(x, self.inverse, value=-1)
+        rows = blocks.rows(result).sub_(blocks.times(blocks.matrices, blocks.rows(x)))
+        blocks.write(result.addcdiv_(x, self.inverse, value=-1), rows)
         return result
+
+    def precondition(self, residual: Tensor, out: Tensor) -> Tensor:
+        """D⁻¹ residual; ``out`` may be the residual itself."""
+        if (blocks := self.blocks) is None:
+            return torch.mul(residual, self.inverse, out=out)
+        rows = blocks.times(blocks.inverses, blocks.rows(residual))
+        blocks.write(torch.mul(residual, self.inverse, out=out), rows)
+        return out
 
     def measure(self, residual: Tensor, scale: Tensor) -> Tensor:
         """[M], each node's residual in units of W, relative to ``scale``.
@@ -108,11 +109,20 @@ class Operator:
         firmly, so its residual counts for more.
         """
         if self.has_gaps:
-            residual = self.precondition(residual).div_(self._complete_inverse)
+            residual = self.precondition(residual, self.scratch).div_(self.complete_inverse)
         return self.measure_as_complete(residual, scale)
 
     def measure_as_complete(self, residual: Tensor, scale: Tensor) -> Tensor:
-        return torch.linalg.vector_norm((residual / (self.ridge * scale)).flatten(1), dim=1)
+        relative = torch.mul(residual, (self.ridge * scale).reciprocal(), out=self.scratch)
+        return torch.linalg.vector_norm(relative.flatten(1), dim=1)
+
+    @cached_property
+    def gain(self) -> Tensor:
+        """coupling · D⁻¹ in float32, for the series whose block is diagonal; else zero."""
+        gain = torch.mul(self.inverse.expand_as(self.scratch), self.coupling, out=self.scratch)
+        if self.blocks is not None:
+            gain.flatten(0, 1)[self.blocks.series] = 0
+        return gain.float()
 
     @cached_property
     def contraction(self) -> float:

@@ -139,11 +139,11 @@ class Drift:
 
 @dataclass(frozen=True)
 class Edit:
-    """New rows for some old nodes, to be written in place when a change is committed."""
+    """A change to some old nodes, to be written in place when it is committed."""
 
     nodes: Tensor
-    coefficients: Tensor
-    Q: Tensor
+    change: Tensor  # to add to their coefficients
+    Q: Tensor  # new rows for the first few of them, whose degrees changed
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 Along eigenvector j of L, the left-out prediction is that of ridge regression with the penalty
 γ = α / s_j, divided by s_j. So the score needs only three sums per j as functions of γ. They are
-analytic in log γ within π of the real axis, so their Chebyshev series reach rounding level with
-about five terms per unit of log γ, however fine the grid.
+analytic in log γ within π of the real axis, so their Chebyshev series are good to 1e-10 with
+four terms per unit of log γ, however fine the grid.
 """
 
 import math
@@ -28,6 +28,7 @@ class _RidgePath:
         self.values, self.noise = system.basis.values, system.basis.noise
         self.projected, self.targets = rows @ system.basis.vectors, targets.flatten(1)
         self.squares, self.cross = self.projected.square(), self.projected.T @ self.targets
+        self.scratch = torch.empty_like(self.targets)
 
     def sums(self, penalty: float | Tensor) -> Tensor:
         """[3, M]: the left-out predictions times themselves, the targets and the level, summed.
@@ -40,12 +41,15 @@ class _RidgePath:
         inverse = torch.where(shifted > self.noise[:, None], self.inflation / shifted, 0)
         leverage = self.squares @ inverse
         remainder = 1 - leverage
-        left_out = self.projected @ (inverse * self.cross)
-        left_out.addcmul_(self.targets, leverage, value=-self.inflation)
-        left_out /= remainder.masked_fill_(remainder < 1e-11, torch.nan)
+        remainder.masked_fill_(remainder < 1e-11, torch.nan)
+        left_out = self.targets * (-self.inflation * leverage / remainder)
+        if isinstance(penalty, Tensor):
+            left_out.addcdiv_(self.projected @ (inverse * self.cross), remainder)
+        else:
+            left_out.addmm_(self.projected * (inverse.T / remainder), self.cross)
         parts = [
-            (left_out * left_out).sum(0),
-            (left_out * self.targets).sum(0),
+            torch.mul(left_out, left_out, out=self.scratch).sum(0),
+            torch.mul(left_out, self.targets, out=self.scratch).sum(0),
             left_out.sum(0) * self.level.flatten(),
         ]
         return torch.stack(parts).unflatten(1, self.level.shape).sum(1)
@@ -61,7 +65,7 @@ class _RidgePath:
         """[3, ..., M] at positive penalties [..., M], each for its own j."""
         logs = penalties.log()
         middle, radius = float(logs.max() + logs.min()) / 2, float(logs.max() - logs.min()) / 2
-        terms = 1 if radius == 0 else math.ceil(10 * radius) + 10
+        terms = 1 if radius == 0 else math.ceil(8 * radius) + 8
         orders = torch.arange(terms).to(logs)
         angles = (orders + 0.5) * (math.pi / terms)
         samples = torch.stack(

@@ -30,7 +30,7 @@ def choose_probes(graph: Graph, eligible: np.ndarray, seed: int) -> np.ndarray:
     for node in order:
         if len(probes) == wanted:
             break
-        neighbours = graph.edges_of(np.array([node]))[1]
+        neighbours = graph.neighbours_of(np.array([node]))
         # A node with very many neighbours does not miss a few.
         if not blocked[node] or len(neighbours) > 4 * wanted:
             probes.append(node)
