@@ -72,8 +72,8 @@ def run(sweden: SwedishTemperatureDataset, etex: ETEXDataset, out: Path, quick: 
         "Sweden": (in_order, grid(*days, if_quick=2), PAPER),
         "Sweden, random split": (shuffled, grid(4, 8, 16, 64), PAPER),
         "ETEX": (tracer, grid(*samples, if_quick=2), PAPER),
-        "US, 10 dB": (partial(stations, snr_db=10), grid(8, 32, 128), BATCH),
-        "US, 0 dB": (partial(stations, snr_db=0), grid(8, 32, 128), BATCH),
+        "US, 10 dB": (partial(stations, snr_db=10), grid(8, 128), BATCH),
+        "US, 0 dB": (partial(stations, snr_db=0), grid(8, 128), BATCH),
     }
     curves = {}
     for name, (task, sizes, compared) in plan.items():

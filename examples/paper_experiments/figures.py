@@ -14,7 +14,6 @@ _STYLES = {
     "LRG": {"color": "#0072b2", "marker": "o"},
     "NR-LRG": {"color": "#d55e00", "marker": "x", "linestyle": "--"},
     "NR-LRG from 10": {"color": "#cc79a7", "marker": "+", "linestyle": ":"},
-    "tune, bias, kNN": {"color": "#009e73", "marker": "^"},
 }
 
 
