@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.io import loadmat
-from test_paper_fixtures import made_up_root, no_remote_host, real_root  # noqa: F401
+from paper_files import made_up_root, no_remote_host, real_root  # noqa: F401
 from torch_geometric.loader import DataLoader
 from torch_geometric.transforms import Constant
 

@@ -120,6 +120,22 @@ def test_a_near_tie_is_settled_in_favour_of_newcomers():
     assert tuning.scores[tuning.newcomer_scores.isfinite()].max() <= 1.02 * tuning.scores.min()
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_newcomers_gain_more_from_a_tie_than_the_others_lose(seed):
+    features, targets, graph = random_problem(40, 4, 30, seed, density=0.2)
+    head = NRLRGHead(4, graph, bias=True).tune(features, targets + features[:, :1])
+    tuning = head.tuning
+    axes = zip(
+        (tuning.alphas, tuning.betas, tuning.bias_betas),
+        (head.alpha, head.beta, head.bias_beta),
+        strict=True,
+    )
+    chosen = tuple(values.tolist().index(value) for values, value in axes)
+    best = np.unravel_index(tuning.scores.argmin().item(), tuning.scores.shape)
+    loss = tuning.scores[chosen] / tuning.scores[best]
+    assert tuning.newcomer_scores[chosen] * loss**2 <= tuning.newcomer_scores[best]
+
+
 @pytest.mark.parametrize("nodes", [1, 2, 5])
 def test_an_edgeless_graph_keeps_its_beta(nodes):
     features, targets, graph = random_problem(nodes=nodes, density=0)

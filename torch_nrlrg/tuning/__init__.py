@@ -18,6 +18,9 @@ _MAX_LEAVE_ONE_OUT_NODES = 2000
 _DEFAULT_FOLDS = 4
 _NEWCOMER_FOLDS = 2
 _SCORING_TOL = 1e-6
+# What newcomers must gain for each percent that the others lose. Noise in the targets pads both
+# scores alike, so with noisy labels a near tie can hide a real loss.
+_EXCHANGE_RATE = 2
 
 
 def search(
@@ -105,7 +108,8 @@ def _break_tie(
         if not scores[candidate] <= limit:
             return False
         fill(newcomer_scores, [candidate], newcomer_score)
-        return bool(newcomer_scores[candidate] < newcomer_scores[point])
+        price = (scores[candidate] / scores[point]) ** _EXCHANGE_RATE
+        return bool(newcomer_scores[candidate] * price < newcomer_scores[point])
 
     # The best β is often far down a plateau on which newcomers are equally cut off, so first
     # jump to the largest that is tied.
