@@ -30,15 +30,21 @@ def grid(**axes):
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
-THROUGH_HEAD = grid(lr=[3e-3, 1e-2], alpha=[1, 10], beta=[0.01, 0.3])
+def candidates(decays, alphas, betas):
+    rates = [3e-3, 1e-2]
+    return {
+        LINEAR: grid(lr=rates, weight_decay=decays),
+        **dict.fromkeys(("cost", "holdout", "loo"), grid(lr=rates, alpha=alphas, beta=betas)),
+        "random sigmoid": grid(scale=[0.1, 1], alpha=[0.3, 3], beta=betas),
+        "ridge on inputs": grid(alpha=[0.1 * 3**power for power in range(8)], beta=[0]),
+        "head on inputs": grid(alpha=[1, 3, 10, 30], beta=betas),
+    }
+
+
+# On noisy labels all contenders validate best with stronger penalties, so their ranges move up.
 SETTINGS = {
-    LINEAR: grid(lr=[3e-3, 1e-2], weight_decay=[0, 0.3, 1, 3]),
-    "cost": THROUGH_HEAD,
-    "holdout": THROUGH_HEAD,
-    "loo": THROUGH_HEAD,
-    "random sigmoid": grid(scale=[0.1, 1], alpha=[0.3, 3], beta=[0.01, 0.3]),
-    "ridge on inputs": grid(alpha=[0.1 * 3**power for power in range(8)], beta=[0]),
-    "head on inputs": grid(alpha=[1, 3, 10, 30], beta=[0.01, 0.3]),
+    "clean": candidates(decays=[0, 0.3, 1, 3], alphas=[1, 10], betas=[0.01, 0.3]),
+    "noisy": candidates(decays=[1, 3, 10, 30], alphas=[10, 100], betas=[0.3, 1]),
 }
 
 
@@ -127,8 +133,8 @@ def train(name, setting, data, seed, test=False) -> Iterator[Point]:
         step, seconds = step + steps, seconds + time.perf_counter() - start
 
 
-def tuned(name, data, seed):
-    return min(SETTINGS[name], key=lambda s: min(p.val for p in train(name, s, data, seed)))
+def tuned(name, settings, data, seed):
+    return min(settings, key=lambda s: min(p.val for p in train(name, s, data, seed)))
 
 
 def report(scenario, curves):
@@ -171,12 +177,12 @@ def main():
     if args.settings and args.settings.exists():
         chosen = json.loads(args.settings.read_text())
     for scenario in args.scenarios:
-        curves = {name: [] for name in SETTINGS}
+        curves = {name: [] for name in SETTINGS[scenario]}
         for seed in args.seeds:
             data = WeatherDataModule(INPUTS, seed=seed, **SCENARIOS[scenario])
-            for name in SETTINGS:
+            for name, settings in SETTINGS[scenario].items():
                 if (key := f"{scenario}, seed {seed}, {name}") not in chosen:
-                    chosen[key] = tuned(name, data, seed)
+                    chosen[key] = tuned(name, settings, data, seed)
                     if args.settings:
                         args.settings.write_text(json.dumps(chosen, indent=1))
                 if not args.tune_only:
