@@ -22,7 +22,7 @@ T = TypeVar("T")
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, weights
 
 _NO_EDGES: Edges = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-_REORDER_FROM_NODES = 1500  # below this the features of all nodes sit in the cache anyway
+_REORDER_FROM_NODES = 5000  # below this the features of all nodes sit in the cache anyway
 _MAX_DECOMPOSED_NODES = 20_000
 
 
@@ -52,11 +52,10 @@ class Graph:
             base, shape = self._base, (self.num_nodes, self.num_nodes)
             starts = np.pad(base.indptr, (0, self.num_nodes - base.shape[0]), mode="edge")
             rows, columns, weights = self._recent
-            # New nodes have the highest numbers, so their entries belong at the ends of rows.
-            at = starts[rows + 1]
-            shifts = np.searchsorted(rows, np.arange(self.num_nodes + 1))
-            merged = (np.insert(base.data, at, weights), np.insert(base.indices, at, columns))
-            self._base = compact(sp.csr_array((*merged, starts + shifts), shape=shape))
+            old = compact(sp.csr_array((base.data, base.indices, starts), shape=shape))
+            self._base = compact(
+                old + compact(sp.csr_array((weights, (rows, columns)), shape=shape))
+            )
             self._recent = _NO_EDGES
         return self._base
 

@@ -33,6 +33,7 @@ def _iteration_cost(system: System, width: int) -> float:
     stiffness = max(settings.beta, settings.level_beta) * float(graph.degree.mean())
     steps = chebyshev_steps(min(stiffness / (1 + stiffness), 1 - 1e-12), settings.tol)
     if is_dense(graph.num_entries, size, size):
-        return 1500 + min(steps, 30) * (50 + 5e-5 * size**2 * width)
+        # Dense graphs mix at once, so CG needs few steps whatever β is.
+        return 3000 + min(steps, 12) * (100 + 5e-5 * size**2 * width)
     step = 40 + (1e-4 * graph.num_entries + 5e-4 * size) * width
     return 1500 + 0.015 * size * width + min(steps, 60 * size**0.5) * step

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from torch_nrlrg.graph._structure import Edges, Graph, compact
 
-_MAX_SHARE_OF_GRAPH = 0.5
+_MAX_SHARE_OF_GRAPH = 0.6
 
 
 class Ball:
@@ -19,18 +19,17 @@ class Ball:
         self._numbers[seeds] = np.arange(1, len(seeds) + 1)
         self._num_entries = 0
 
-    def widen(self, hops: int) -> bool:
-        """False where the ball would be most of the graph."""
+    def widen(self, hops: int, outlook: float) -> bool:
+        """False where ``outlook`` times the ball would be most of the graph."""
         graph, numbers = self.graph, self._numbers
+        share = _MAX_SHARE_OF_GRAPH / outlook
         for _ in range(hops):
             size = len(self.nodes)
             if size == self.num_inner:
                 break
-            if size > _MAX_SHARE_OF_GRAPH * graph.num_nodes:
-                return False
             neighbours = graph.neighbours_of(self.nodes[self.num_inner :])
             self._num_entries += len(neighbours)
-            if self._num_entries > _MAX_SHARE_OF_GRAPH * graph.num_entries:
+            if self._num_entries > share * graph.num_entries:
                 return False
             # Of a node that is listed several times, one entry's mark survives.
             fresh = neighbours[numbers[neighbours] == 0]
@@ -39,6 +38,8 @@ class Ball:
             numbers[fresh] = marks[: len(fresh)] + (size + 1)
             self.nodes = np.concatenate([self.nodes, fresh])
             self.num_inner, self.hops = size, self.hops + 1
+            if len(self.nodes) > share * graph.num_nodes:
+                return False
         return True
 
     def edges(self) -> tuple[sp.csr_array, Edges]:

@@ -29,7 +29,9 @@ def grow(system: System, previous: Solved) -> Solved:
     system.check_determined()
     if (solved := local.grow(system, previous)) is not None:
         return solved
-    return _WholeGraph(system).solve(system.statistics.cross, previous.coefficients)
+    whole = _WholeGraph(system)
+    # On a dense graph CG takes so few products that one more, for a guess's residual, is a loss.
+    return whole.solve(system.statistics.cross, None if whole.is_dense else previous.coefficients)
 
 
 class _WholeGraph:
@@ -38,6 +40,7 @@ class _WholeGraph:
         self.system = system
         self.Q = system.inverse_diagonal(torch.from_numpy(system.graph.degree).to(system.device))
         order, adjacency = system.graph.reordered(system.device)
+        self.is_dense = adjacency.is_dense
         self.order = None if order is None else torch.from_numpy(order).to(system.device)
         if self.order is not None:
             self.positions = torch.empty_like(self.order)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_nrlrg.solvers.operator import Operator
 
 _ALWAYS_CHEBYSHEV_STEPS = 40
-_CG_STEP_COST = 4  # in float32 Chebyshev steps
+_CG_STEP_COST = 5  # in float32 Chebyshev steps
 _SINGLE_ROUNDING = 1e-7
 
 
@@ -24,9 +24,11 @@ def reduce(
     if rho < 1 - 1e-5:
         reachable = _SINGLE_ROUNDING / (1 - rho)
         # Equal shares: a last round that has little left to do wastes its start-up.
-        share = factor ** (1 / math.ceil(math.log(factor) / math.log(reachable)))
-        steps = chebyshev_steps(rho, share)
-        if steps <= _ALWAYS_CHEBYSHEV_STEPS or not _has_spectral_gap(operator, share, steps):
+        rounds = math.ceil(math.log(factor) / math.log(reachable))
+        steps = chebyshev_steps(rho, factor ** (1 / rounds))
+        if steps > _ALWAYS_CHEBYSHEV_STEPS and operator.prefers_cg is None:
+            operator.prefers_cg = _cg_is_faster(operator, factor, rounds * steps)
+        if not operator.prefers_cg:
             return _chebyshev(operator, residual, (scale * error).clamp_min(1e-300), steps)
     return _conjugate_gradients(operator, residual, scale, factor * error)
 
@@ -41,30 +43,31 @@ def _chebyshev(operator: Operator, residual: Tensor, unit: Tensor, steps: int) -
 
     ``unit`` [C, r] brings each direction into float32's range.
     """
-    first = operator.precondition(residual, residual).mul_(unit.reciprocal()).float()
-    gain = operator.gain
-    if (blocks := operator.blocks) is not None:
-        units = unit[blocks.series % len(unit)]
-    x, previous = first.clone(), torch.zeros_like(first)
+    first = operator.precondition(residual, residual).mul_(unit.reciprocal()).float().flatten(1)
+    gain, blocks = operator.gain.flatten(1), operator.blocks
+    products = operator.adjacency.single_products(first.shape[1])
+    # Slicing costs as much as the arithmetic on a small block, so it is done once.
+    iterates = first.clone(), torch.zeros_like(first)
+    parts = [(times, first[at], gain[at], [x[at] for x in iterates]) for at, times in products]
     rho_squared, omega = operator.contraction**2, 2.0
-    for _ in range(steps - 1):
+    for step in range(1, steps):
         omega = 1 / (1 - rho_squared * omega / 4)
-        parts = operator.adjacency.blocks_of_product(x)
-        if blocks is not None:
-            pulls = [part for _, part in parts]
-            pull = pulls[0] if len(pulls) == 1 else torch.cat(pulls)
-            rows = blocks.times(blocks.inverses, blocks.rows(pull) * units * operator.coupling)
-            torch.addcmul(first, pull, gain, out=pull)
-            pull.flatten(0, 1).index_add_(0, blocks.series, rows.div_(units).float())
-            previous.lerp_(pull, omega)
+        x, older = iterates[1 - step % 2], step % 2
+        if blocks is None:
+            for times, start, gains, rows in parts:
+                pull = times(x)
+                rows[older].lerp_(torch.addcmul(start, pull, gains, out=pull), omega)
         else:
-            for at, pull in parts:
-                previous[at].lerp_(torch.addcmul(first[at], pull, gain[at], out=pull), omega)
-        x, previous = previous, x
-    return residual.copy_(x).mul_(unit)
+            pull = torch.cat([times(x) for _, times in products])
+            series, units = pull.view(-1, unit.shape[1]), unit[blocks.series % len(unit)]
+            own = blocks.times(blocks.inverses, series[blocks.series] * units * operator.coupling)
+            torch.addcmul(first, pull, gain, out=pull)
+            series.index_add_(0, blocks.series, own.div_(units).float())
+            iterates[older].lerp_(pull, omega)
+    return residual.copy_(iterates[1 - steps % 2].view_as(residual)).mul_(unit)
 
 
-def _has_spectral_gap(operator: Operator, factor: float, chebyshev: int) -> bool:
+def _cg_is_faster(operator: Operator, factor: float, chebyshev: int) -> bool:
     """Whether CG beats Chebyshev, as on small or densely joined graphs. One vector tells."""
     strength = float((operator.coupling / operator.ridge).max())
     diagonal = torch.from_numpy(operator.anchor + strength * operator.degree).to(operator.ridge)
@@ -115,7 +118,7 @@ def _conjugate_gradients(
             # The search directions' Rayleigh quotients show how soft these are.
             softest = torch.fmin(softest, (curvature / length).abs())
             length = torch.addcmul(energy, length, turn.square())
-        if step % 4 == 0:
+        if step < 8 or step % 4 == 0:
             error = float(operator.measure(residual, scale).norm())
             if operator.has_gaps and error <= target:
                 error = float((preconditioned / (scale * softest)).norm())

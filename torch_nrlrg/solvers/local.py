@@ -30,7 +30,7 @@ def grow(system: System, previous: Solved) -> Solved | None:
     """The solution with the new nodes; None where a solve on the whole graph is due."""
     graph, drift, old = system.graph, previous.drift, len(previous.coefficients)
     ball = Ball(graph, np.arange(old, graph.num_nodes))
-    if drift is None or not ball.widen(1):
+    if drift is None or not ball.widen(1, outlook=2):
         return None
     num_new = ball.num_inner
     residual = _initial_residual(system, previous.coefficients, ball)
@@ -84,7 +84,8 @@ def _correct(
         rounds = max(1, math.ceil(math.log(target / error) / math.log(_REDUCTION_PER_ROUND)))
         goal = 0.7 * error * (target / error) ** (1 / rounds)
         hops = math.ceil(hops_per_e_fold * math.log(max(leak / goal, 1)))
-        if not ball.widen(hops):
+        # Each later round goes about as far again, and area grows with the radius squared.
+        if not ball.widen(hops, outlook=rounds**2):
             return None
         size = ball.num_inner
         beyond = torch.from_numpy(ball.nodes[len(touched_Q) : size]).to(device)

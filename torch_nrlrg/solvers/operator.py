@@ -46,6 +46,7 @@ class Operator:
         self.scratch = Q.new_empty(len(Q), system.statistics.slots.shape[1], len(self.ridge))
         self.blocks: Blocks | None = None
         self.has_gaps = False
+        self.prefers_cg: bool | None = None  # found by the first solve that needs to know
         # A lower bound on each node's own data, as a share of that of a complete node.
         self.anchor = np.ones_like(self.degree)
         if system.statistics.has_gaps:
