@@ -30,11 +30,13 @@ def grid(**axes):
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
-def candidates(decays, alphas, betas):
+def candidates(decays, objective_decays, betas):
     rates = [3e-3, 1e-2]
+    # The objectives take far fewer steps, so they need more decay in each.
+    objective = grid(lr=rates, weight_decay=objective_decays, alpha=[1, 10], beta=betas[:1])
     return {
         LINEAR: grid(lr=rates, weight_decay=decays),
-        **dict.fromkeys(("cost", "holdout", "loo"), grid(lr=rates, alpha=alphas, beta=betas)),
+        **dict.fromkeys(("cost", "holdout", "loo"), objective),
         "random sigmoid": grid(scale=[0.1, 1], alpha=[0.3, 3], beta=betas),
         "ridge on inputs": grid(alpha=[0.1 * 3**power for power in range(8)], beta=[0]),
         "head on inputs": grid(alpha=[1, 3, 10, 30], beta=betas),
@@ -43,8 +45,8 @@ def candidates(decays, alphas, betas):
 
 # On noisy labels all contenders validate best with stronger penalties, so their ranges move up.
 SETTINGS = {
-    "clean": candidates(decays=[0, 0.3, 1, 3], alphas=[1, 10], betas=[0.01, 0.3]),
-    "noisy": candidates(decays=[1, 3, 10, 30], alphas=[10, 100], betas=[0.3, 1]),
+    "clean": candidates(decays=[0, 0.3, 1, 3], objective_decays=[3, 10], betas=[0.01, 0.3]),
+    "noisy": candidates(decays=[1, 3, 10, 30], objective_decays=[10, 30], betas=[0.3, 1]),
 }
 
 
@@ -83,9 +85,8 @@ def build(name, setting, data):
         backbone, width = nn.Identity(), INPUTS
     penalties = {key: setting[key] for key in ("alpha", "beta")}
     head = NRLRGHead(width, data.graph, bias=True, bias_beta=0.0, **penalties)
-    module = LRGModule(
-        backbone, head, **({"objective": name, "lr": setting["lr"]} if trained else {})
-    )
+    training = {key: setting[key] for key in ("lr", "weight_decay") if trained}
+    module = LRGModule(backbone, head, name if trained else "cost", **training)
     module.scaler = data.scaler
     return module
 

@@ -119,3 +119,19 @@ def test_leave_one_out_refuses_gaps():
     features, targets, graph = random_problem()
     with pytest.raises(ValueError, match="use solve on part of the batch"):
         NRLRGHead(4, graph).loo_predict(features, with_gaps(targets))
+
+
+@pytest.mark.filterwarnings("ignore:Nothing informs")
+def test_the_first_readings_may_come_with_a_newcomer():
+    features, targets, graph = random_problem(density=1)
+    targets[:, :6] = torch.nan
+    head = NRLRGHead(4, graph[:6, :6]).fit(features, targets[:, :6])
+    head.grow(graph[6, :6], targets[:, 6])
+    assert relative_error(head.W, Reference(features, targets, graph).W) < 1e-6
+
+
+def test_a_node_that_rounding_leaves_undetermined_warns():
+    features, targets, graph = random_problem()
+    targets[2:, 0] = torch.nan
+    with pytest.warns(NRLRGWarning, match="Rounding limits W"):
+        NRLRGHead(4, graph, alpha=1e-11, beta=0).fit(features, targets)

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from scipy.io import loadmat
 from paper_files import made_up_root, no_remote_host, real_root  # noqa: F401
+from scipy.io import loadmat
 from torch_geometric.loader import DataLoader
 from torch_geometric.transforms import Constant
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.image import imread
-from reference import kronecker_solve
 from paper_files import made_up_root, no_remote_host, real_root  # noqa: F401
+from reference import kronecker_solve
 
 from torch_nrlrg.datasets import ETEXDataset, SwedishTemperatureDataset, load_us_weather
 

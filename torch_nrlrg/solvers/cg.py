@@ -1,17 +1,19 @@
 """Iterative solves with sparse products only. Q, the inverse diagonal of F, preconditions them."""
 
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_nrlrg.errors import ConvergenceError
+from torch_nrlrg.errors import ConvergenceError, NRLRGWarning
 from torch_nrlrg.solvers import iterations, local
 from torch_nrlrg.solvers.operator import Operator
 from torch_nrlrg.solvers.system import Drift, Solved, System
 
 _MAX_ROUNDS = 12
+_WARN_FROM_TOLERANCES = 100
 _SHARE_OF_TOLERANCE = 0.6  # the rest is left for local updates to use up
 _ERROR_PER_TOLERANCE = 10  # on complete data, W's relative error is at most this many tol
 
@@ -73,14 +75,14 @@ class _WholeGraph:
 def _refine(operator: Operator, rhs: Tensor, x: Tensor | None, tol: float) -> tuple[Tensor, Drift]:
     """Correct x until its true float64 residual is well within ``tol``."""
     ridge_norms = _norms(operator, rhs) / operator.ridge
+    # A Jacobi step on a typical node gives about the solution's size.
+    sample = operator.complete_inverse[:: len(rhs) // 64 + 1]
+    estimate = ridge_norms * operator.ridge * sample.mean(0)
     residual = rhs.clone() if x is None else operator.residual(rhs, x)
     error = math.inf
     for _ in range(_MAX_ROUNDS):
-        if x is None:  # a Jacobi step on a typical node gives about the solution's size
-            sample = operator.complete_inverse[:: len(rhs) // 64 + 1]
-            norms = ridge_norms * operator.ridge * sample.mean(0)
-        else:
-            norms = _norms(operator, x)
+        # A guess can be far too small, even zero, and would then be no measure.
+        norms = estimate if x is None else _norms(operator, x).maximum(1e-3 * estimate)
         scale = _scale(operator, torch.minimum(ridge_norms, _ERROR_PER_TOLERANCE * norms))
         leftover = operator.measure(residual, scale)
         error, last = float(leftover.norm()), error
@@ -88,7 +90,9 @@ def _refine(operator: Operator, rhs: Tensor, x: Tensor | None, tol: float) -> tu
         stalled = not error < 0.7 * last
         if stalled:
             leftover = operator.measure_as_complete(residual, scale)
-            error = float(leftover.norm())
+            error, magnified = float(leftover.norm()), error
+            if error <= tol and magnified > _WARN_FROM_TOLERANCES * tol:
+                _warn_of_rounding(magnified)
         if error <= _SHARE_OF_TOLERANCE * tol or (stalled and error <= tol):
             return torch.zeros_like(rhs) if x is None else x, Drift(scale, leftover)
         if stalled:
@@ -103,6 +107,15 @@ def _refine(operator: Operator, rhs: Tensor, x: Tensor | None, tol: float) -> tu
         f"solver 'cg' did not converge: the relative residual is {error:.1e}, and tol={tol:g}. "
         "Either tol is below what float64 reaches here, or beta times the edge weights is very "
         "large. Raise tol, lower beta, or for complete data use solver='spectral'."
+    )
+
+
+def _warn_of_rounding(error: float) -> None:
+    warnings.warn(
+        f"Rounding limits W to a relative error of about {error:.0e}: some nodes with gaps are "
+        "hardly determined by their readings and neighbours. Raise alpha.",
+        NRLRGWarning,
+        stacklevel=2,
     )
 
 
