@@ -14,8 +14,10 @@ model:
       alpha: 1.0
       beta: 0.01
       bias: true
+      bias_beta: 0.0001
   objective: loo
-  lr: 0.003
+  lr: 0.01
+  weight_decay: 10.0
 data:
   class_path: torch_nrlrg.lightning.WeatherDataModule
   init_args:

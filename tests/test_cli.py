@@ -152,3 +152,12 @@ def test_demo_is_listed_and_gets_its_own_arguments(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch_nrlrg.demo", SimpleNamespace(main=calls.append))
     main(["demo", "--seed", "3"])
     assert calls == [["--seed", "3"]]
+
+
+def test_predict_takes_new_inputs():
+    nrlrg("fit", "--config", MLP, "--trainer.max_epochs=1")
+    inputs = np.random.default_rng(0).normal(15, 5, (300, 30))
+    np.save("new.npy", inputs)
+    nrlrg("predict", "--config", MLP, "--ckpt_path", the_checkpoint(), "--inputs=new.npy")
+    module = LRGModule.load_from_checkpoint(the_checkpoint(), weights_only=True)
+    assert relative_error(np.load("predictions.npy"), module(inputs)) < 1e-6

@@ -141,6 +141,13 @@ def test_nearest_neighbours(metric):
     assert torch.equal(graph.adjacency.to_dense(), at_once.adjacency.to_dense())
 
 
+def test_a_spatial_graph_goes_into_the_head_as_it_is():
+    graph = knn_graph(PLACES[:5], 2, metric="geodesic")
+    larger = graph.extended(PLACES[5:7])
+    head = NRLRGHead(4, graph).fit(X, T[:, :5]).grow(larger, T[:, 5:])
+    assert relative_error(head.W, Reference(X, T, larger.adjacency.to_dense()).W) < 1e-9
+
+
 def test_few_stations_and_shared_positions():
     adjacency = knn_graph([[0.0]] * 5 + [[1.0]], 2, metric="euclidean").adjacency.to_dense()
     assert not adjacency.diagonal().any()

@@ -231,3 +231,18 @@ def fit_growing(schedule, data):
 def test_bad_use_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_refit_that_drops_streamed_rows_warns(tmp_path):
+    inputs, targets = arrays()
+    module, trainer = OwnModule(), make_trainer(RefitHead())
+    trainer.fit(module, loader(inputs, targets))
+    module.head.partial_fit(module.features(inputs), targets)  # in train mode: moves BatchNorm
+    with pytest.warns(NRLRGWarning, match="41 training rows in place of its 82"):
+        trainer.save_checkpoint(tmp_path / "a.ckpt")
+
+
+def test_growth_after_the_last_epoch_warns():
+    data = ArrayDataModule(*arrays(), GRAPH, num_nodes=4)
+    with pytest.warns(UserWarning, match="ends before the growth at epoch 2"):
+        make_trainer(GrowGraph({2: 6})).fit(make_module(graph=None), data)

@@ -250,3 +250,10 @@ def test_a_fitted_module_compiles_and_exports():
 def test_bad_use_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_penalties_are_learned_from_what_the_head_has_when_training_starts():
+    module = make_module("holdout", learn_penalties=True)
+    module.head.alpha = 1000
+    make_trainer(max_epochs=1).fit(module, loader(*arrays(), 41))
+    assert 900 < module.head.alpha < 1100

@@ -52,7 +52,9 @@ REFUSALS = [
     (lambda h: h.grow(EDGES, T[:5, 0]), r"shape \[20\], one row for each sample.*got \[5\]"),
     (lambda h: h.grow(EDGES, T[:, 0] / 0), "targets must be finite"),
     (lambda h: h.grow(EDGES, T[:, 0], features=X * 2), "those the head was fitted on"),
-    (lambda h: h.remove_nodes([7]), "some of the 7 nodes"),
+    (lambda h: h.remove_nodes([7]), "among the 7 nodes.*got 7"),
+    (lambda h: h.remove_nodes([0, 0, 1, 0, 1, 0, 0]), "must be boolean"),
+    (lambda h: h.grow(EDGES, T[:, 0], features=X.flip(0)), "in another order"),
     (lambda h: h.remove_nodes([0.5]), "must be integers"),
     (lambda h: h.remove_nodes(range(7)), "at least one node must remain"),
     (lambda h: h.remove_nodes([True, False]), r"mask must have shape \[7\]"),
@@ -97,6 +99,12 @@ def test_bad_constructor_arguments(arguments, message):
 def test_an_unfitted_head_says_so(call):
     with pytest.raises(NotFittedError, match="not fitted: call fit"):
         call(NRLRGHead(4, A))
+
+
+@pytest.mark.parametrize(("name", "message"), [("graph", "set_graph"), ("in_features", "fixed")])
+def test_an_assignment_that_would_do_nothing_is_refused(name, message):
+    with pytest.raises(AttributeError, match=message):
+        setattr(NRLRGHead(4, A), name, 2)
 
 
 def test_a_head_without_a_graph_says_so():

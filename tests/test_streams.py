@@ -61,7 +61,12 @@ def test_without_kept_features_grow_takes_them_again():
     features, targets, graph = random_problem()
     weights = torch.linspace(0.5, 2, 20)
     head = NRLRGHead(4, graph[:6, :6], keep_features=False, bias=True)
-    head.fit(features, targets[:, :6], weights)
+    head.fit(features[:7], targets[:7, :6], weights[:7])
+    head.partial_fit(features[7:], targets[7:, :6], weights[7:])
+    with pytest.raises(ValueError, match="in another order"):
+        head.grow(
+            graph[6, :6], targets[:, 6], features=features.flip(0), sample_weight=weights.flip(0)
+        )
     with pytest.raises(ValueError, match="keep_features=False"):
         head.grow(graph[6, :6], targets[:, 6])
     with pytest.raises(ValueError, match="sample_weight"):
@@ -75,7 +80,7 @@ def test_without_kept_features_grow_takes_them_again():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(
-    "index", [[6, 1], torch.tensor([1, -1, 1]), [i in (1, 6) for i in range(7)]]
+    "index", [[6, 1], torch.tensor([1, -1]), {1, 6}, [i in (1, 6) for i in range(7)]]
 )
 def test_removing_nodes_and_changing_edges(solver, index):
     features, targets, graph = random_problem()

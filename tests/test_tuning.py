@@ -5,7 +5,7 @@ from problems import assert_same_state, random_problem, relative_error, with_gap
 from reference import Reference
 from sklearn.model_selection import TimeSeriesSplit
 
-from torch_nrlrg import NRLRGHead
+from torch_nrlrg import NRLRGHead, NRLRGWarning
 from torch_nrlrg.datasets import load_us_weather
 from torch_nrlrg.graph import knn_graph
 
@@ -99,6 +99,13 @@ def test_default_ranges_follow_the_units_of_features_and_edges():
     plain = NRLRGHead(4, graph, bias=True).tune(features, targets)
     scaled = NRLRGHead(4, graph * 1e-5, bias=True).tune(features * 1e3, targets)
     assert relative_error(scaled(features * 1e3), plain(features)) < 1e-8
+
+
+def test_a_feature_in_huge_units_warns():
+    features, targets, graph = random_problem()
+    features[:, 2] *= 1e6
+    with pytest.warns(NRLRGWarning, match="Feature 2 .* Standardise"):
+        NRLRGHead(4, graph).tune(features, targets)
 
 
 def test_a_near_tie_is_settled_in_favour_of_newcomers():

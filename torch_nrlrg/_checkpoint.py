@@ -29,6 +29,7 @@ _FIT_KEYS = (
     *("W", "Q", "level", "solved_by", "needs_double", "features_dtype", "drift_scale"),
     *("drift_leftover", "num_samples", "total_weight", "mean", "gram", "cross", "gap_slots"),
     *("gap_grams", "basis_values", "basis_vectors", "basis_noise", "features", "sample_weight"),
+    "checksum",
 )
 KEYS = _HEAD_KEYS + _FIT_KEYS
 
@@ -73,6 +74,7 @@ def _fit_entries(state: State) -> dict[str, Entry]:
         "basis_values": basis.values,
         "basis_vectors": basis.vectors,
         "basis_noise": basis.noise,
+        "checksum": state.checksum,
         "features": None if state.history is None else state.history.features,
         "sample_weight": None if state.history is None else state.history.weights,
     }
@@ -174,6 +176,7 @@ def _load_state(
     return State(
         System(graph, statistics, basis, settings),
         History(copy("features"), copy("sample_weight")) if settings.keep_features else None,
+        copy("checksum"),
         layout,
         Solved(SOLVERS[int(saved["solved_by"])], coefficients, Q, drift),
         Readout.of(coefficients, mean, bool(saved["needs_double"])),

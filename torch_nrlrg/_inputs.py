@@ -70,6 +70,7 @@ def read_features(value: ArrayLike, width: int | None, device: torch.device | No
     if features.dim() != 2 or width not in (None, features.shape[1]):
         raise ValueError(
             f"features must have shape [N, {width or 'K'}], got {list(features.shape)}"
+            + ("; pass one sample as features[None]" if features.shape == (width,) else "")
         )
     features = features.to(device, torch.float64)
     if not all_finite(features):
@@ -98,19 +99,23 @@ def read_weights(value: ArrayLike | None, count: int, device: torch.device) -> T
 
 def remaining_nodes(index: ArrayLike, num_nodes: int) -> Tensor:
     """The nodes that ``index``, numbers or a mask, does not name."""
-    index = as_tensor("index", index).cpu()
+    index = as_tensor("index", sorted(index) if isinstance(index, set) else index).cpu()
+    keep = torch.ones(num_nodes, dtype=torch.bool, device="cpu")
     if index.dtype == torch.bool:
         if index.shape != (num_nodes,):
             raise ValueError(f"a mask must have shape [{num_nodes}], got {list(index.shape)}")
-    elif index.numel() and (
-        index.is_floating_point() or not -num_nodes <= index.min() <= index.max() < num_nodes
-    ):
-        raise ValueError(
-            f"index must be integers that name some of the {num_nodes} nodes, got {index.dtype} "
-            f"from {index.min().item()} to {index.max().item()}"
-        )
-    keep = torch.ones(num_nodes, dtype=torch.bool, device="cpu")
-    keep[index if index.dtype == torch.bool else index.long()] = False
+        keep[index] = False
+    elif index.numel():
+        if index.is_floating_point():
+            raise ValueError(f"index must be integers or a boolean mask, got {index.dtype}")
+        index = index.flatten().long()
+        outside = (index < -num_nodes) | (index >= num_nodes)
+        _refuse("index", f"among the {num_nodes} nodes, counted from 0", index, outside)
+        keep[index] = False
+        if len(index) > (~keep).sum():
+            raise ValueError(
+                "index must name each node once, got repeats; a mask of 0 and 1 must be boolean"
+            )
     if not keep.any():
         raise ValueError(f"at least one node must remain, got an index of all {num_nodes}")
     return keep.nonzero()[:, 0]
@@ -159,11 +164,14 @@ def read_batch(
     targets, may_have_gaps = read_targets(targets, features.device)
     count = len(features)
     if targets.shape[:2] != (count, num_nodes) or targets.dim() > 3 or 0 in targets.shape[2:]:
-        flattened = targets.shape[:1] == (count * num_nodes,) and num_nodes > 1
+        hint = ""
+        if targets.shape[:1] == (count * num_nodes,) and num_nodes > 1:
+            hint = f"; unflatten a PyG batch with y.view(-1, {num_nodes})"
+        elif targets.shape[1:2] == (num_nodes,) and len(targets) < count:
+            hint = "; if the features have a row per node, pool them to one per sample"
         raise ValueError(
             f"targets must have shape [{count}, {num_nodes}] or [{count}, {num_nodes}, C] "
-            f"(samples, nodes), got {list(targets.shape)}"
-            + (f"; unflatten a PyG batch with y.view(-1, {num_nodes})" if flattened else "")
+            f"(samples, nodes), got {list(targets.shape)}{hint}"
         )
     layout = Layout(output_dtype(given), targets.shape[2] if targets.dim() == 3 else None)
     return Batch(

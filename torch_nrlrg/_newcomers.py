@@ -3,7 +3,7 @@
 import torch
 
 from torch_nrlrg._inputs import ArrayLike, Batch, read_features, read_targets, read_weights
-from torch_nrlrg._state import State
+from torch_nrlrg._state import State, checksum_of
 
 _SAME_FEATURES = 1e-4  # a backbone run again in other batches differs by rounding
 
@@ -64,4 +64,12 @@ def _check_same_samples(state: State, batch: Batch) -> None:
             "features must be those the head was fitted on, got others. If samples were weighted "
             "or forgotten, also pass their present weights as sample_weight; if the backbone has "
             "changed, fit again first."
+        )
+    if (
+        torch.dist(checksum_of(batch.features), state.checksum)
+        > _SAME_FEATURES * batch.features.norm()
+    ):
+        raise ValueError(
+            "features must be in the order in which they were fitted, like the targets; got the "
+            "same rows in another order"
         )

@@ -1,5 +1,6 @@
 """A fitted head's state. Each change makes a new one, so a failure leaves the old one whole."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +22,15 @@ from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.graph._structure import Graph
 from torch_nrlrg.solvers.system import Solved, System
 
+_HOST = torch.device("cpu")
+_TURN_PER_ROW = 2.4  # radians; part of the checkpoint format
+
+
+def checksum_of(features: Tensor) -> Tensor:
+    """[2, K], one Fourier coefficient of the rows. Unlike G, it depends on their order."""
+    angles = torch.arange(len(features), device=features.device).double() * _TURN_PER_ROW
+    return torch.stack([angles.cos(), angles.sin()]) @ features
+
 
 @dataclass(frozen=True)
 class History:
@@ -36,6 +46,7 @@ class Samples:
 
     statistics: Statistics
     history: History | None
+    checksum: Tensor
     layout: Layout
 
     @classmethod
@@ -47,7 +58,9 @@ class Samples:
                 features.clone(memory_format=torch.contiguous_format),
                 features.new_ones(len(features)) if weights is None else weights.clone(),
             )
-        return cls(collect(batch, settings.bias), history, batch.layout)
+        return cls(
+            collect(batch, settings.bias), history, checksum_of(batch.features), batch.layout
+        )
 
     def system(self, graph: Graph, settings: Settings) -> System:
         self.statistics.check()
@@ -68,7 +81,10 @@ class Samples:
                 append(weights, later.history.weights),
             )
         statistics = self.statistics.scaled(forget).merged(later.statistics)
-        return Samples(statistics, history, self.layout)
+        angle = self.statistics.count * _TURN_PER_ROW
+        cos, sin = math.cos(angle), math.sin(angle)
+        turn = self.checksum.new_tensor([[cos, -sin], [sin, cos]])
+        return Samples(statistics, history, self.checksum + turn @ later.checksum, self.layout)
 
 
 def accumulate(
@@ -106,9 +122,6 @@ def accumulate(
     return samples
 
 
-_HOST = torch.device("cpu")
-
-
 def describe(graph: Graph, settings: Settings, width: int) -> dict[str, object]:
     """What ranks must agree on."""
     return {"graph": graph.fingerprint, "settings": settings, "in_features": width}
@@ -118,6 +131,7 @@ def describe(graph: Graph, settings: Settings, width: int) -> dict[str, object]:
 class State:
     system: System
     history: History | None
+    checksum: Tensor
     layout: Layout
     solved: Solved
     readout: Readout
@@ -127,11 +141,11 @@ class State:
         solved = solvers.choose(system).fit(system)
         warn_of_uninformed(system)
         readout = _readout(solved, system.statistics)
-        return cls(system, samples.history, samples.layout, solved, readout)
+        return cls(system, samples.history, samples.checksum, samples.layout, solved, readout)
 
     @property
     def samples(self) -> Samples:
-        return Samples(self.system.statistics, self.history, self.layout)
+        return Samples(self.system.statistics, self.history, self.checksum, self.layout)
 
     def grown(self, rows: sp.csr_array, newcomers: Batch) -> "State":
         old, statistics = self.system.graph.num_nodes, self.system.statistics

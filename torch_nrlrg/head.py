@@ -40,8 +40,8 @@ class NRLRGHead(StatefulModule):
 
     Args:
         in_features: K, the width of the features.
-        graph: A symmetric adjacency [M, M] (torch, NumPy or SciPy; dense or sparse) or a PyG
-            ``Data``. ``None`` makes a head to load a checkpoint into.
+        graph: A symmetric adjacency [M, M] (torch, NumPy or SciPy; dense or sparse), a PyG
+            ``Data`` or a ``SpatialGraph``. ``None`` makes a head to load a checkpoint into.
         alpha: The ridge penalty, >= 0.
         beta: The smoothness penalty, >= 0.
         bias: Give each node a mean level, which ``alpha`` does not shrink.
@@ -135,6 +135,13 @@ class NRLRGHead(StatefulModule):
     def keep_features(self) -> bool:
         return self._settings.keep_features
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "graph":
+            raise AttributeError("use set_graph to give the head another graph")
+        if name == "in_features" and name in vars(self):
+            raise AttributeError("in_features is fixed: make a new head for another width")
+        super().__setattr__(name, value)
+
     def forward(self, features: ArrayLike) -> Tensor:
         """[..., K] to [..., M] or [..., M, C], in the features' dtype; differentiable."""
         if not self._is_fitted:
@@ -213,8 +220,8 @@ class NRLRGHead(StatefulModule):
         """Add nodes after the present ones. W becomes the minimiser on the larger graph.
 
         Args:
-            edge_weights: [M] for one node; [P, M + P] for P nodes; or the larger graph as a PyG
-                ``Data``, in which the old nodes come first and keep their edges.
+            edge_weights: [M] for one node; [P, M + P] for P nodes; or the larger graph, a PyG
+                ``Data`` or ``SpatialGraph`` whose first nodes are the old ones, with their edges.
             targets: [N] or [N, P], with a last axis C if the head has one: a row for each sample
                 fitted so far, in that order, with NaN for no reading. Without targets, newcomers
                 are predicted from their neighbours.
@@ -230,7 +237,7 @@ class NRLRGHead(StatefulModule):
 
     @lasting
     def remove_nodes(self, index: ArrayLike) -> Self:
-        """Drop nodes, given as a number, numbers or a mask [M]. The rest keep their order."""
+        """Drop nodes, given by number or as a boolean mask [M]. The rest keep their order."""
         kept = remaining_nodes(index, self.num_nodes)
         return self._change(self._graph.of_nodes(kept.numpy()), self._settings, kept)
 
@@ -427,5 +434,5 @@ class NRLRGHead(StatefulModule):
 def _not_fitted(action: str) -> NotFittedError:
     return NotFittedError(
         f"this NRLRGHead is not fitted: call fit, or load a fitted checkpoint, before {action}. "
-        "cost, solve and loo_predict do not fit it."
+        "cost, solve and loo_predict do not fit it; in Lightning, the callback RefitHead does."
     )

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._inputs import as_tensor
+from torch_nrlrg.graph._builders import SpatialGraph
 from torch_nrlrg.graph._structure import Graph, compact
 
-# An adjacency matrix (torch dense or sparse, NumPy, SciPy sparse) or a PyG Data.
+# An adjacency matrix (torch dense or sparse, NumPy, SciPy sparse), a SpatialGraph or a PyG Data.
 GraphLike: TypeAlias = Any
 
 # Weights computed in float32 differ by this much, relative to themselves and to the largest.
@@ -35,7 +36,7 @@ def read_graph(graph: GraphLike) -> Graph:
 
 def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array, bool]:
     """The new rows [P, M + P] of the adjacency, and whether one node came as a vector."""
-    if is_pyg_data(edge_weights):
+    if is_pyg_data(edge_weights) or isinstance(edge_weights, SpatialGraph):
         return _rows_beyond(read_graph(edge_weights), graph), False
     old = graph.num_nodes
     entries = _entries("edge_weights", edge_weights)
@@ -54,7 +55,7 @@ def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array,
     if len(shape) != 2 or shape[0] == 0 or shape[1] != old + shape[0]:
         raise ValueError(
             f"edge_weights must have shape [{old}] for one new node or [P, {old} + P] for P, "
-            f"got {list(shape)}"
+            f"got {list(shape)}. A SpatialGraph must follow each grow, by graph.extended(...)."
         )
     rows = _positive("edge_weights", entries, old)
     among_new = _symmetric("the last P columns of edge_weights", rows[:, old:], old)
@@ -62,7 +63,9 @@ def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array,
 
 
 def as_matrix(graph: GraphLike) -> Any:
-    """A PyG Data as a sparse tensor that keeps its autograd history; anything else as it is."""
+    """A PyG Data as a sparse tensor that keeps its autograd history; a matrix as it is."""
+    if isinstance(graph, SpatialGraph):
+        return graph.adjacency
     if not is_pyg_data(graph):
         return graph
     size, index = graph.num_nodes, graph.edge_index

@@ -11,11 +11,13 @@ from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.utils.data import DataLoader, TensorDataset
 
 from torch_nrlrg._distributed import gather
 from torch_nrlrg.errors import ConvergenceError, NotFittedError
 from torch_nrlrg.lightning._module import LRGModule
 from torch_nrlrg.lightning._rows import group_of
+from torch_nrlrg.lightning._sources import read_array
 
 _USER_ERRORS = (ValueError, OSError, MisconfigurationException, NotFittedError, ConvergenceError)
 
@@ -73,6 +75,9 @@ class _CLI(LightningCLI):
         self._subcommand_parsers["predict"].add_argument(
             "--output", type=str, default="predictions.npy", help="The .npy file to write."
         )
+        self._subcommand_parsers["predict"].add_argument(
+            "--inputs", type=str, help="A .npy file of raw inputs, in place of the test rows."
+        )
 
     def _parse_ckpt_path(self) -> None:
         """Check the file, and take from it the model's settings that the user has left alone."""
@@ -107,6 +112,11 @@ class _CLI(LightningCLI):
         path = Path(self.config.predict.output)
         if path.suffix != ".npy":
             _stop(f"--output must be a .npy file, got {path}")
+        if (inputs := self.config.predict.inputs) is not None:
+            if self.config.predict.ckpt_path is None:
+                _stop("--inputs needs --ckpt_path")
+            rows = TensorDataset(read_array("--inputs", inputs))
+            kwargs |= {"datamodule": None, "dataloaders": DataLoader(rows, batch_size=256)}
         self.trainer.callbacks.append(_Writer(path))  # type: ignore[attr-defined]
         self.trainer.predict(**kwargs)
 

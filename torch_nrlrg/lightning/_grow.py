@@ -1,5 +1,6 @@
 """The callback that adds nodes during training."""
 
+import warnings
 from itertools import pairwise
 from typing import Any
 
@@ -41,6 +42,12 @@ class GrowGraph(Callback):
             raise ValueError(
                 f"the head already has {head.num_nodes} nodes, so the schedule adds none: "
                 "start from fewer, with the data module's num_nodes"
+            )
+        if 0 <= (trainer.max_epochs or -1) <= (last := max(self.schedule)):
+            warnings.warn(
+                f"Epochs count from 0, so max_epochs={trainer.max_epochs} ends before the growth "
+                f"at epoch {last}.",
+                stacklevel=2,
             )
         # The head says how far a resumed run has come, so the callback needs no state.
         data.num_nodes = head.num_nodes

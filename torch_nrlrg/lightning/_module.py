@@ -177,6 +177,11 @@ class LRGModule(LightningModule):
                 "DDP cannot run fit without parameters to train. Use devices=1, or "
                 "trainer.validate with a data module, which fits the head across the processes."
             )
+        if self.log_penalties is not None:
+            # The head's values may have been set or tuned since they were last learned.
+            wanted = _log_penalties(self.head).to(self.log_penalties)
+            if not torch.allclose(wanted, self.log_penalties, rtol=1e-5, atol=1e-5):
+                self.log_penalties.data.copy_(wanted)
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, ArrayDataModule):
             return

@@ -75,7 +75,17 @@ class RefitHead(Callback):
                 dist.broadcast(buffer, 0, group)
         if hasattr(pl_module, "before_refit"):
             pl_module.before_refit()  # type: ignore[operator]
+        rows_before = head.num_samples
         head.fit_batches(self.batches(trainer, pl_module), group=group)
+        in_fit = trainer.state.fn == "fit" and trainer.state.stage is not None
+        if head.num_samples < rows_before and not in_fit:
+            warnings.warn(
+                "The weights or buffers have changed, so the head was refitted on the "
+                f"{head.num_samples} training rows in place of its {rows_before}. To keep rows "
+                "from partial_fit, call module.eval() before computing their features.",
+                NRLRGWarning,
+                stacklevel=2,
+            )
         _staleness.mark_fresh(pl_module)
 
     on_validation_start = on_test_start = on_predict_start = on_train_end = refit

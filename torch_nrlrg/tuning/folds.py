@@ -28,7 +28,9 @@ def read_splits(splits: Any, count: int) -> list[Split]:
             raise ValueError(f"splits must lie between 2 and the {count} samples, got {splits}")
         blocks = rows.tensor_split(int(splits))
         return [(rows[~torch.isin(rows, block)], block) for block in blocks]
-    expected = "a number of folds, (train, validation) index pairs or a scikit-learn splitter"
+    expected = (
+        "a number of folds, a list of (train, validation) index pairs or a scikit-learn splitter"
+    )
     try:
         if hasattr(splits, "get_n_splits"):
             splits = splits.split(np.zeros((count, 1)))

@@ -1,5 +1,6 @@
 """The candidate penalties, and their scores."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torch_nrlrg._inputs import ArrayLike, as_tensor
 from torch_nrlrg._settings import Settings
+from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.solvers.system import System
 
 Point = tuple[int, int, int]  # positions in alphas, betas and bias_betas
@@ -51,7 +53,10 @@ class Grid:
         """α acts relative to G's eigenvalues, and β relative to one over the nodes' degrees."""
         if bias_betas is not None and not system.settings.bias:
             raise ValueError("bias_betas needs a head with bias=True, got bias=False")
-        eigenvalue = float(system.statistics.gram.diagonal().mean()) or 1.0
+        energies = system.statistics.gram.diagonal()
+        eigenvalue = float(energies.mean()) or 1.0
+        if alphas is None:
+            _warn_of_units(energies)
         degree = float(system.graph.degree.mean())
 
         def smoothing(name: str, given: ArrayLike | None, lowest: int, steps: int) -> Tensor:
@@ -79,6 +84,17 @@ class Grid:
         level = None if self.bias_betas is None else float(self.bias_betas[d])
         return replace(
             settings, alpha=float(self.alphas[a]), beta=float(self.betas[b]), bias_beta=level
+        )
+
+
+def _warn_of_units(energies: Tensor) -> None:
+    others = energies[energies > 0].sort().values[:-1]
+    if len(others) and energies.max() > 1e6 * others.quantile(0.75):
+        warnings.warn(
+            f"Feature {int(energies.argmax())} is over 1,000 times the size of most others, so no "
+            "one alpha suits them all. Standardise the features.",
+            NRLRGWarning,
+            stacklevel=2,
         )
 
 
