@@ -1,5 +1,7 @@
 """Fits against the peers, and the choice of solver."""
 
+import statistics
+
 import matplotlib.pyplot as plt
 from contenders import PEERS, decoupled_cg, ours, peers_for, ridge_floor
 from measure import median_ms, medians_in_turn, peak_mib, row, table
@@ -10,16 +12,16 @@ def first_fit(out):
     work = make(2000, 128, 512)
     table("Construct and fit, M = 2,000, K = 128, N = 512", "", "ms", "× ours", "peak MiB")
     contenders = {"ours": ours, **peers_for(work), "SciPy CG in our basis": decoupled_cg}
-    times = {}
-    for name, contender in contenders.items():
-
-        def run(contender=contender):
-            return contender(work)()
-
-        times[name] = median_ms(run, work.check)
+    runs = {name: lambda c=contender: c(work)() for name, contender in contenders.items()}
+    runs["ridge floor"] = ridge_floor(work)
+    samples = {name: [] for name in runs}
+    for _ in range(3):  # in turn, so that a slow spell hits all
+        for name, run in runs.items():
+            check = None if name == "ridge floor" else work.check
+            samples[name].append(median_ms(run, check, seconds=1.5, least=1))
+    times = {name: statistics.median(each) for name, each in samples.items()}
+    for name, run in runs.items():
         row(name, times[name], times[name] / times["ours"], peak_mib(run))
-    floor = median_ms(ridge_floor(work))
-    row("ridge floor", floor, floor / times["ours"], peak_mib(ridge_floor(work)))
 
 
 def refit(out):

@@ -1,11 +1,10 @@
 """grow against our own refit, at scale and on unkind inputs."""
 
 import statistics
-from dataclasses import replace
 
 import torch
 from contenders import head_for, ours
-from measure import median_ms, peak_mib, resident_mib, row, table, timed
+from measure import peak_mib, resident_mib, row, table, timed
 from workloads import make, require_accuracy
 
 
@@ -13,10 +12,10 @@ def fitted(work):
     return head_for(work).fit(work.features, work.targets)
 
 
-def grow_times(head, work, readings=True):
+def grow_times(head, work, readings=True, most=None):
     """Milliseconds for each of the nodes that the head still lacks."""
     times = []
-    for node in range(head.num_nodes, work.nodes):
+    for node in range(head.num_nodes, work.nodes)[:most]:
         edges, targets = work.edges_of(node), work.targets[:, node] if readings else None
         times.append(timed(lambda: head.grow(edges, targets))[0])  # noqa: B023 (called at once)
     return times
@@ -25,17 +24,23 @@ def grow_times(head, work, readings=True):
 def grow(out):
     table("grow, whole call", "M", "readings", "grow ms", "refit ms", "refit / grow", "peak MiB")
     for nodes in (10_000, 100_000):
-        complete = make(nodes + 31)
         for readings in (True, False):
-            work = replace(complete, targets=complete.targets.clone())
-            if not readings:
-                work.targets[:, nodes:] = torch.nan
-            head, all_but_last = fitted(work.first(nodes)), work.first(work.nodes - 1)
-            own = statistics.median(grow_times(head, all_but_last, readings))
-            peak = peak_mib(lambda: grow_times(head, work, readings))  # noqa: B023
-            (work.check if readings else work.check_with_gaps)(head.W)
-            refit = median_ms(ours(work))
-            row(nodes, "all" if readings else "none", own, refit, refit / own, peak)
+            row(nodes, "all" if readings else "none", *_grow_against_refit(nodes, readings))
+
+
+def _grow_against_refit(nodes, readings, rounds=7, grows_per_round=9):
+    work = make(nodes + rounds * grows_per_round + 1)
+    if not readings:
+        work.targets[:, nodes:] = torch.nan
+    head, refit, grows, refits = fitted(work.first(nodes)), ours(work), [], []
+    refit()
+    for _ in range(rounds):  # in turn, so that a slow spell hits both
+        grows += grow_times(head, work, readings, grows_per_round)
+        refits.append(timed(refit)[0])
+    peak = peak_mib(lambda: grow_times(head, work, readings))
+    (work.check if readings else work.check_with_gaps)(head.W)
+    growing, refitting = statistics.median(grows), statistics.median(refits)
+    return growing, refitting, refitting / growing, peak
 
 
 def many_grows(out):

@@ -15,12 +15,12 @@ def timed(call):
     return 1e3 * (time.perf_counter() - start), result
 
 
-def median_ms(call, check=None, seconds=0.6):
-    """After a warm-up call: at least three runs, and more while there is time."""
+def median_ms(call, check=None, seconds=0.6, least=3):
+    """At least so many runs, and more while there is time. A quick first run is a warm-up."""
     time.sleep(0.15)  # the previous contender's BLAS threads spin for a while
-    _, result = timed(call)
-    times = []
-    while len(times) < 3 or sum(times) < 1e3 * seconds:
+    elapsed, result = timed(call)
+    times = [elapsed] if elapsed > 2000 else []
+    while len(times) < least or sum(times) < 1e3 * seconds:
         elapsed, result = timed(call)
         times.append(elapsed)
     if check is not None:
