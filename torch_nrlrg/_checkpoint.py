@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_nrlrg._basis import Basis
 from torch_nrlrg._inputs import Layout
 from torch_nrlrg._readout import Readout
+from torch_nrlrg._samples import History
 from torch_nrlrg._settings import SOLVERS, Settings
-from torch_nrlrg._state import History, State
+from torch_nrlrg._state import State
 from torch_nrlrg._statistics import Statistics
 from torch_nrlrg._storage import with_room
 from torch_nrlrg.graph._structure import Graph, compact

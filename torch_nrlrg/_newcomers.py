@@ -3,7 +3,8 @@
 import torch
 
 from torch_nrlrg._inputs import ArrayLike, Batch, read_features, read_targets, read_weights
-from torch_nrlrg._state import State, checksum_of
+from torch_nrlrg._samples import checksum_of
+from torch_nrlrg._state import State
 
 _SAME_FEATURES = 1e-4  # a backbone run again in other batches differs by rounding
 

@@ -22,8 +22,9 @@ from torch_nrlrg._inputs import (
 )
 from torch_nrlrg._modes import eager, lasting
 from torch_nrlrg._newcomers import read_readings
+from torch_nrlrg._samples import Samples, accumulate, describe
 from torch_nrlrg._settings import Settings, non_negative
-from torch_nrlrg._state import Samples, State, accumulate, describe, warn_of_uninformed
+from torch_nrlrg._state import State, warn_of_uninformed
 from torch_nrlrg._stateful_module import StatefulModule
 from torch_nrlrg.errors import NotFittedError
 from torch_nrlrg.graph._reading import GraphLike, read_graph, read_newcomers
