@@ -22,7 +22,7 @@ def read_readings(
     gram, count = statistics.gram, statistics.count
     if targets is None:
         return Batch(gram[:0], gram.new_empty(0, num_new, channels or 1), None, state.layout)
-    targets, _ = read_targets(targets, gram.device)
+    targets, may_have_gaps = read_targets(targets, gram.device)
     tail = [] if channels is None else [channels]
     forms = [[count, num_new, *tail]] + ([[count, *tail]] if num_new == 1 else [])
     if list(targets.shape) not in forms:
@@ -33,7 +33,7 @@ def read_readings(
     targets = targets.reshape(count, num_new, -1)
     history = state.history
     if history is not None and features is None and sample_weight is None:
-        return Batch(history.features, targets, history.weights, state.layout)
+        return Batch(history.features, targets, history.weights, state.layout, may_have_gaps)
     if features is None and history is None:
         raise ValueError(
             "this head has keep_features=False: pass the features it was fitted on as "
@@ -47,7 +47,8 @@ def read_readings(
         raise ValueError(
             f"features must have shape [{count}, {len(gram)}], got {list(features.shape)}"
         )
-    batch = Batch(features, targets, read_weights(sample_weight, count, gram.device), state.layout)
+    weights = read_weights(sample_weight, count, gram.device)
+    batch = Batch(features, targets, weights, state.layout, may_have_gaps)
     _check_same_samples(state, batch)
     return batch
 

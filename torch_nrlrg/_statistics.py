@@ -50,8 +50,7 @@ class Statistics:
                 f"expected at least one sample of positive weight, got {self.count} samples "
                 "of total weight 0"
             )
-        if not all_finite(self.gram) or not all_finite(self.cross):
-            raise ValueError("products of the features and targets overflow float64: rescale them")
+        _check_overflow(self.gram, self.cross)
 
     def ready_to_grow(self) -> "Statistics":
         return replace(self, cross=with_room(self.cross), root=None)
@@ -81,8 +80,7 @@ class Statistics:
         cross, slots, gap_grams = _per_series(design, batch, None)
         if len(design) == 0:
             slots.fill_(EMPTY)
-        if not all_finite(cross):
-            raise ValueError("products of the features and targets overflow float64: rescale them")
+        _check_overflow(cross)
         return replace(
             self,
             cross=append(self.cross, cross),
@@ -211,6 +209,11 @@ def _masked_grams(weighted: Tensor, design: Tensor, observed: Tensor) -> Tensor:
             product = mask.T @ (left[:, :, None] * right[:, None]).flatten(1)
         grams += product.view_as(grams)
     return grams
+
+
+def _check_overflow(*sums: Tensor) -> None:
+    if not all(map(all_finite, sums)):
+        raise ValueError("products of the features and targets overflow float64: rescale them")
 
 
 def _check_gap_memory(num_series: int, size: int) -> None:

@@ -14,7 +14,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Tensor
 
 from torch_nrlrg.backbones import MLP, RandomSigmoid
-from torch_nrlrg.datasets import load_us_weather
+from torch_nrlrg.datasets import USWeatherDataset
 from torch_nrlrg.graph import SpatialGraph, knn_graph
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning import ArrayDataModule, LRGModule
@@ -38,15 +38,11 @@ class Task:
 
     @classmethod
     def draw(cls, seed: int) -> "Task":
-        weather = load_us_weather()
-        days, count = weather.temperature.shape
-        order = torch.randperm(count, generator=torch.Generator().manual_seed(seed))
-        # Only targets may have gaps.
-        given = order[weather.temperature[:, order].isfinite().all(0)][:_NUM_INPUTS]
-        nodes = order[~torch.isin(order, given)]
+        stations = USWeatherDataset(_NUM_INPUTS, complete_only=False, seed=seed)
+        weather, given, nodes = stations.weather, stations.input_stations, stations.output_stations
         old, new = nodes[:-_NUM_NEW], nodes[-_NUM_NEW:]
         graph = knn_graph(weather.coordinates[old], metric="geodesic")
-        inputs, targets = weather.temperature[:, given], weather.temperature[:, nodes]
+        inputs, targets, days = stations.inputs, stations.targets, len(stations)
         data = ArrayDataModule(inputs, targets[:, : len(old)], graph.adjacency, seed=seed)
         past, test = torch.arange(days).tensor_split([days - len(data.datasets["test"])])
         graph = graph.extended(weather.coordinates[new])

@@ -163,12 +163,8 @@ class Graph:
     def is_decomposed(self, device: torch.device) -> bool:
         return ("spectrum", device) in self._cache
 
-    @property
-    def decomposable(self) -> bool:
-        return self.num_nodes <= _MAX_DECOMPOSED_NODES
-
     def check_decomposable(self) -> None:
-        if not self.decomposable:
+        if self.num_nodes > _MAX_DECOMPOSED_NODES:
             raise ValueError(
                 f"the spectral solver and loo_predict decompose an M×M matrix and take at most "
                 f"{_MAX_DECOMPOSED_NODES} nodes, got {self.num_nodes}. Use solver='cg' or 'auto', "
