@@ -5,11 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_nrlrg import _implicit
-from torch_nrlrg._inputs import ArrayLike, read_batch
-from torch_nrlrg._modes import eager
-from torch_nrlrg._settings import Settings
-from torch_nrlrg._state import warn_of_uninformed
+from torch_nrlrg._differentiable import implicit_gradient
+from torch_nrlrg._equations.settings import Settings
+from torch_nrlrg._fitted.state import warn_of_uninformed
+from torch_nrlrg._input.arrays import ArrayLike
+from torch_nrlrg._input.batch import read_batch
+from torch_nrlrg._torch.modes import eager
 from torch_nrlrg.graph._reading import GraphLike, as_matrix, read_graph
 
 __all__ = ["lrg_solve"]
@@ -46,13 +47,13 @@ def lrg_solve(
     adjacency = as_matrix(graph)
     checked = read_graph(adjacency)
     penalties = {"alpha": alpha, "beta": beta}
-    settings = _implicit.overridden(Settings(solver=solver, tol=tol), penalties)
+    settings = implicit_gradient.overridden(Settings(solver=solver, tol=tol), penalties)
     batch = read_batch(features, targets, width=None, num_nodes=checked.num_nodes, device=None)
-    problem = _implicit.Problem.of(batch, checked, settings, penalties, None)
+    problem = implicit_gradient.Problem.of(batch, checked, settings, penalties, None)
     warn_of_uninformed(problem.system)
     learned = isinstance(adjacency, Tensor) and adjacency.requires_grad
-    coefficients = _implicit.solve(problem, _laplacian_of(adjacency) if learned else None)
-    return _implicit.Solution(coefficients, None, batch.layout).W
+    coefficients = implicit_gradient.solve(problem, _laplacian_of(adjacency) if learned else None)
+    return implicit_gradient.Solution(coefficients, None, batch.layout).W
 
 
 def _laplacian_of(adjacency: Tensor) -> Callable[[Tensor], Tensor]:

@@ -8,29 +8,31 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_nrlrg import _implicit, _leave_one_out, solvers, tuning
-from torch_nrlrg._distributed import Group, in_step
-from torch_nrlrg._implicit import Problem, Scalar, Solution
-from torch_nrlrg._inputs import (
+from torch_nrlrg import _solvers
+from torch_nrlrg._differentiable import implicit_gradient, loo_predictions
+from torch_nrlrg._differentiable.implicit_gradient import Problem, Scalar, Solution
+from torch_nrlrg._equations.settings import Settings
+from torch_nrlrg._fitted.newcomer_readings import read_readings
+from torch_nrlrg._fitted.samples import Samples, accumulate, describe
+from torch_nrlrg._fitted.state import State, warn_of_uninformed
+from torch_nrlrg._fitted.stateful_module import StatefulModule
+from torch_nrlrg._input.arrays import (
     ArrayLike,
-    Batch,
     as_tensor,
     check_width,
     output_dtype,
-    read_batch,
     remaining_nodes,
 )
-from torch_nrlrg._modes import eager, lasting
-from torch_nrlrg._newcomers import read_readings
-from torch_nrlrg._samples import Samples, accumulate, describe
-from torch_nrlrg._settings import Settings, non_negative
-from torch_nrlrg._state import State, warn_of_uninformed
-from torch_nrlrg._stateful_module import StatefulModule
+from torch_nrlrg._input.batch import Batch, read_batch
+from torch_nrlrg._input.numbers import non_negative
+from torch_nrlrg._solvers import recursive
+from torch_nrlrg._torch.distributed import Group, in_step
+from torch_nrlrg._torch.modes import eager, lasting
+from torch_nrlrg._tuning.grid import Tuning
+from torch_nrlrg._tuning.search import search
 from torch_nrlrg.errors import NotFittedError
 from torch_nrlrg.graph._reading import GraphLike, read_graph, read_newcomers
 from torch_nrlrg.graph._structure import Graph
-from torch_nrlrg.solvers import recursive
-from torch_nrlrg.tuning.grid import Tuning
 
 
 class NRLRGHead(StatefulModule):
@@ -74,7 +76,7 @@ class NRLRGHead(StatefulModule):
             raise ValueError(f"in_features must be an integer >= 1, got {in_features!r}")
         settings = Settings(alpha, beta, bool(bias), bias_beta, solver, tol, bool(keep_features))
         checked = read_graph(graph)
-        solvers.check_size(settings, checked.num_nodes, in_features)
+        _solvers.check_size(settings, checked.num_nodes, in_features)
         super().__init__(int(in_features), checked, settings)
         self.tuning: Tuning | None = None
 
@@ -231,7 +233,7 @@ class NRLRGHead(StatefulModule):
         """
         state = self._fitted("grow")
         rows, as_vector = read_newcomers(edge_weights, self._graph)
-        solvers.check_size(self._settings, rows.shape[1], self.in_features)
+        _solvers.check_size(self._settings, rows.shape[1], self.in_features)
         readings = read_readings(state, targets, features, sample_weight, rows.shape[0], as_vector)
         self._commit(state.grown(rows, readings))
         return self
@@ -283,9 +285,9 @@ class NRLRGHead(StatefulModule):
         """
         batch, tie = self._read(features, targets), non_negative("tie", tie)
         samples = Samples.of(batch, self._settings)
-        solvers.check_gaps(self._settings, samples.statistics.has_gaps)
+        _solvers.check_gaps(self._settings, samples.statistics.has_gaps)
         system = samples.system(self._graph, self._settings)
-        settings, scores = tuning.search(system, batch, (alphas, betas, bias_betas), splits, tie)
+        settings, scores = search(system, batch, (alphas, betas, bias_betas), splits, tie)
         self._commit(State.solve(replace(system, settings=settings), samples))
         self.tuning = scores
         return self
@@ -310,7 +312,7 @@ class NRLRGHead(StatefulModule):
         if reduction not in ("mean", "sum"):
             raise ValueError(f"reduction must be 'mean' or 'sum', got {reduction!r}")
         problem = self._problem(features, targets, group)
-        value, statistics = _implicit.cost(problem), problem.statistics
+        value, statistics = implicit_gradient.cost(problem), problem.statistics
         if reduction == "mean":
             value = value / (statistics.count * statistics.slots.numel())
         return value.to(problem.batch.layout.dtype)
@@ -335,7 +337,9 @@ class NRLRGHead(StatefulModule):
             features, targets, group, alpha=alpha, beta=beta, bias_beta=bias_beta
         )
         warn_of_uninformed(problem.system)
-        return Solution(_implicit.solve(problem), problem.statistics.mean, problem.batch.layout)
+        return Solution(
+            implicit_gradient.solve(problem), problem.statistics.mean, problem.batch.layout
+        )
 
     @eager
     def loo_predict(
@@ -357,7 +361,7 @@ class NRLRGHead(StatefulModule):
             features, targets, group, alpha=alpha, beta=beta, bias_beta=bias_beta
         )
         layout = problem.batch.layout
-        return layout.shaped(_leave_one_out.predictions(problem)).to(layout.dtype)
+        return layout.shaped(loo_predictions.predictions(problem)).to(layout.dtype)
 
     @lasting
     def inverse(self) -> Tensor:
@@ -405,7 +409,7 @@ class NRLRGHead(StatefulModule):
         batch, settings = in_step(
             lambda: (
                 self._read(features, targets),
-                _implicit.overridden(self._settings, overrides),
+                implicit_gradient.overridden(self._settings, overrides),
             ),
             lambda read: (
                 describe(self._graph, read[1], self.in_features)
@@ -421,7 +425,7 @@ class NRLRGHead(StatefulModule):
             self._change(self._graph, settings)
 
     def _change(self, graph: Graph, settings: Settings, kept: Tensor | None = None) -> Self:
-        solvers.check_size(settings, graph.num_nodes, self.in_features)
+        _solvers.check_size(settings, graph.num_nodes, self.in_features)
         if self._state is None:
             self._adopt(graph, settings, None, self.W.device)
             return self

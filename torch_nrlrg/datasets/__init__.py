@@ -1,36 +1,6 @@
 """Real data, as tensors and as PyG datasets."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-from torch_nrlrg.datasets._weather import Weather, load_us_weather
-
-if TYPE_CHECKING:
-    from torch_nrlrg.datasets._etex import ETEXDataset
-    from torch_nrlrg.datasets._sweden import SwedishTemperatureDataset
-    from torch_nrlrg.datasets._weather_snapshots import USWeatherDataset
-
-__all__ = [
-    "ETEXDataset",
-    "SwedishTemperatureDataset",
-    "USWeatherDataset",
-    "Weather",
-    "load_us_weather",
-]
-
-# PyG takes seconds to import, so its datasets load on first use.
-_PYG_MODULES = {
-    "ETEXDataset": "_etex",
-    "SwedishTemperatureDataset": "_sweden",
-    "USWeatherDataset": "_weather_snapshots",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _PYG_MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_PYG_MODULES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+# The exports are listed in __init__.pyi, and load on first use: PyG takes seconds to import.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from torch_nrlrg._inputs import ArrayLike, as_tensor
-from torch_nrlrg._settings import non_negative
+from torch_nrlrg._input.arrays import ArrayLike, as_tensor
+from torch_nrlrg._input.numbers import non_negative
 
 Metric = Literal["geodesic", "euclidean"]
 _EARTH_RADIUS_KM = 6371.0088

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_nrlrg._inputs import as_tensor
+from torch_nrlrg._input.arrays import as_tensor
 from torch_nrlrg.graph._builders import SpatialGraph
 from torch_nrlrg.graph._structure import Graph, compact
 

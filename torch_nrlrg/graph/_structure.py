@@ -15,7 +15,7 @@ import torch
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from torch import Tensor
 
-from torch_nrlrg._modes import lasting
+from torch_nrlrg._torch.modes import lasting
 from torch_nrlrg.graph._product import Adjacency
 
 T = TypeVar("T")

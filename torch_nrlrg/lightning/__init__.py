@@ -5,7 +5,7 @@ from torch_nrlrg.lightning._grow import GrowGraph
 from torch_nrlrg.lightning._metrics import NMSE, RMSE
 from torch_nrlrg.lightning._module import LRGModule
 from torch_nrlrg.lightning._refit import RefitHead
-from torch_nrlrg.lightning._weather import WeatherDataModule
+from torch_nrlrg.lightning._weather_data_module import WeatherDataModule
 
 __all__ = [
     "NMSE",

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 from torch_geometric.data import Data
 
-from torch_nrlrg._inputs import ArrayLike
-from torch_nrlrg._settings import non_negative
+from torch_nrlrg._input.arrays import ArrayLike
+from torch_nrlrg._input.numbers import non_negative
 from torch_nrlrg.graph._reading import GraphLike, read_graph
 from torch_nrlrg.lightning._rows import SharedBatches
 from torch_nrlrg.lightning._scaling import Scaler

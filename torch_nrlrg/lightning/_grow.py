@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from torch_nrlrg._distributed import gather
+from torch_nrlrg._torch.distributed import gather
 from torch_nrlrg.lightning._data import ArrayDataModule
 from torch_nrlrg.lightning._refit import RefitHead, callbacks_of
 from torch_nrlrg.lightning._rows import group_of

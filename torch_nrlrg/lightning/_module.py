@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchmetrics import MetricCollection
 
 from torch_nrlrg import backbones
-from torch_nrlrg._inputs import as_tensor
+from torch_nrlrg._input.arrays import as_tensor
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning import _objectives
 from torch_nrlrg.lightning._batches import cast, inputs_of, split_batch

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_nrlrg._distributed import Group, total
+from torch_nrlrg._torch.distributed import Group, total
 from torch_nrlrg.head import NRLRGHead
 
 

@@ -17,7 +17,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from torch_nrlrg._distributed import Group
+from torch_nrlrg._torch.distributed import Group
 
 
 def group_of(trainer: Trainer | None) -> Group:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, default_collate
 from torch_geometric.data import Batch, Data
 
-from torch_nrlrg._inputs import ArrayLike, as_tensor
+from torch_nrlrg._input.arrays import ArrayLike, as_tensor
 from torch_nrlrg.lightning._batches import split_batch
 
 Fetch = Callable[[Sequence[int]], tuple[Any, Tensor]]  # row numbers to inputs and targets

@@ -1,0 +1,152 @@
+"""Jobs that test_distributed.py runs both on two gloo processes and on one.
+
+Usage: ranks.py RANK FOLDER. Each job's result, or its error, goes to FOLDER/RANK.pt.
+"""
+
+import sys
+import traceback
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import LambdaCallback
+from problems import with_gaps
+from training import GRAPH, INPUTS, WIDTH, OwnModule, arrays, loader, make_module, make_trainer
+
+from torch_nrlrg.backbones import RandomSigmoid
+from torch_nrlrg.lightning import ArrayDataModule, GrowGraph, RefitHead
+from torch_nrlrg.lightning._subcommands import _Writer
+
+X, Y = arrays()
+GAPS = with_gaps(arrays(channels=(2,))[1], 0.2)
+STEPS = {
+    "cost": ("cost", Y, 28),
+    "holdout": ("holdout", Y, 28),
+    "loo": ("loo", Y, 28),
+    "loo, channels": ("loo", arrays(channels=(2,))[1], 28),
+    "cost, gaps": ("cost", GAPS, 28),
+    "holdout, gaps": ("holdout", GAPS, 28),
+    "cost, gaps on one rank": ("cost", torch.cat([Y[:28], with_gaps(Y[28:], 0.3)]), 28),
+    "cost, an empty shard": ("cost", Y, 41),
+    "loo, an empty shard": ("loo", Y, 41),
+}
+
+
+def trainer_for(*callbacks, **options):
+    if dist.is_initialized():
+        options |= {"strategy": "ddp", "devices": 2}
+    return make_trainer(*callbacks, **options)
+
+
+def step(name, folder):
+    """One step on uneven shards that each rank loads for itself."""
+    objective, targets, cut = STEPS[name]
+    if dist.is_initialized():
+        rows = torch.arange(41).tensor_split([cut])[dist.get_rank()]
+    elif objective == "holdout":  # the ranks hold out the last 7 of 28 and the last 3 of 13
+        rows = torch.tensor([*range(21), *range(28, 38), *range(21, 28), *range(38, 41)])
+    else:
+        rows = torch.arange(41)
+    module, result = make_module(objective, learn_penalties=objective != "cost"), {}
+
+    def record(trainer, module, optimizer):
+        result["gradients"] = [parameter.grad.clone() for parameter in module.parameters()]
+
+    callback = LambdaCallback(on_before_optimizer_step=record)
+    trainer = trainer_for(callback, max_epochs=1, use_distributed_sampler=False)
+    trainer.fit(module, torch.utils.data.DataLoader([(X[rows], targets[rows])], batch_size=None))
+    return result | {"W": module.head.W, "loss": trainer.callback_metrics["train_loss"]}
+
+
+def padded(folder):
+    """Lightning's own sampler, which shuffles, and pads 41 training and 17 other rows."""
+    module, trainer = make_module(graph=GRAPH[:5, :5]), trainer_for()
+    inputs, targets = arrays(17, seed=1)
+    others = loader(inputs, targets[:, :5], 4)
+    trainer.fit(module, loader(X, Y[:, :5], 21, shuffle=True), others)
+    result = {"val_rmse": trainer.callback_metrics["val_rmse"], "W": module.head.W}
+    trainer.save_checkpoint(folder / "padded.ckpt")
+    return result | trainer.test(module, others, verbose=False)[0]
+
+
+def growing(folder):
+    module = make_module(graph=None)
+    data = ArrayDataModule(X, GAPS, GRAPH, num_nodes=4, batch_size=13, split=(0.66, 0.17))
+    trainer = trainer_for(GrowGraph({1: 5, 2: 6}), max_epochs=3)
+    trainer.fit(module, data)
+    return {"W": module.head.W, "val_rmse": trainer.callback_metrics["val_rmse"]}
+
+
+def predicting(folder):
+    """Without parameters, the head is fitted and its predictions written by both ranks."""
+    module = make_module(backbone=RandomSigmoid(INPUTS, WIDTH))
+    trainer = trainer_for(_Writer(folder / "predictions.npy"))
+    trainer.predict(module, ArrayDataModule(X, Y, batch_size=2))
+    trainer.save_checkpoint(folder / "predicting.ckpt")
+
+
+def nothing_to_train(folder):
+    trainer_for().fit(make_module(backbone=RandomSigmoid(INPUTS, WIDTH)), loader(X, Y))
+
+
+def batch_norm(folder):
+    module = OwnModule()
+    trainer_for(RefitHead()).fit(module, loader(X, Y, 21, shuffle=True), loader(X, Y))
+    return module.state_dict()
+
+
+def traffic(folder):
+    """The sizes of the tensors that a step sends, for two sizes of batch."""
+    sizes = []
+    for rows in (30, 3000):
+        with patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
+            for objective in ("cost", "holdout", "loo"):
+                module = make_module(objective)
+                module.trainer = trainer_for()
+                module.trainer.strategy.setup_environment()
+                module.loss(arrays(rows)).backward()
+        sizes.append([call.args[0].numel() for call in reduce.call_args_list])
+    return sizes
+
+
+def other_graphs(folder):
+    module = make_module(graph=GRAPH * (1 + dist.get_rank()))
+    trainer_for().fit(module, loader(X, Y, 21))
+
+
+def other_fitted_graphs(folder):
+    nodes = 5 + dist.get_rank()
+    module = make_module(graph=GRAPH[:nodes, :nodes])
+    module.head.fit(module.features(X), Y[:, :nodes])
+    trainer_for().fit(module, loader(X, Y[:, :nodes], 21), loader(X, Y[:, :nodes]))
+
+
+def one_bad_batch(folder):
+    inputs = X.clone()
+    inputs[0] = torch.nan
+    trainer_for().fit(make_module(), loader(inputs, Y, 21, sampler=range(41)))
+
+
+JOBS = {name: partial(step, name) for name in STEPS} | {
+    job.__name__: job
+    for job in (
+        *(padded, growing, predicting, batch_norm, traffic),
+        *(other_graphs, other_fitted_graphs, one_bad_batch, nothing_to_train),
+    )
+}
+
+if __name__ == "__main__":
+    rank, folder, results = int(sys.argv[1]), Path(sys.argv[2]), {}
+    torch.set_num_threads(1)
+    store = (folder / "store").as_uri()
+    dist.init_process_group("gloo", store, timedelta(seconds=60), world_size=2, rank=rank)
+    for name, job in JOBS.items():
+        try:
+            results[name] = job(folder)
+        except Exception:
+            results[name] = traceback.format_exc()
+    torch.save(results, folder / f"{rank}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,65 @@
+"""What an earlier release saved opens whole, and predicts the same."""
+
+import copy
+import subprocess
+import sys
+
+import pytest
+import torch
+from problems import FIXTURES, relative_error
+from training import assert_fitted_on, make_trainer
+
+from torch_nrlrg import Tuning
+from torch_nrlrg.lightning import GrowGraph, LRGModule, RefitHead, WeatherDataModule
+
+
+@pytest.fixture
+def saved():
+    return torch.load(FIXTURES / "format_1_objects.pt", weights_only=False)
+
+
+def test_a_pickled_head_keeps_its_fit_and_its_scores(saved):
+    head, features = saved["head"], saved["features"]
+    assert relative_error(head(features), saved["head_predictions"]) < 1e-14
+    assert isinstance(head.tuning, Tuning)
+    assert head.tuning.scores.shape == (3, 2, 2)
+    assert copy.deepcopy(head).tuning.method == "folds"
+    assert "folds" in repr(head.tuning)
+    assert relative_error(saved["solution"](features), saved["head_predictions"]) < 1e-6
+
+
+def test_a_pickled_graph_places_newcomers(saved):
+    edges = saved["graph"].edge_weights([0.5, 0.5])
+    assert relative_error(edges, saved["edge_weights"]) < 1e-14
+    assert saved["head"].grow(saved["graph"].extended([0.5, 0.5])).num_nodes == 8
+
+
+def test_a_pickled_module_and_its_checkpoint_predict_the_same(saved):
+    restored = LRGModule.load_from_checkpoint(FIXTURES / "format_1.ckpt", weights_only=True)
+    for module in (saved["module"], restored.eval()):
+        assert module.scaler.is_fitted
+        assert relative_error(module(saved["inputs"]), saved["module_predictions"]) < 1e-12
+
+
+@pytest.mark.parametrize("checkpoint", [None, FIXTURES / "format_1.ckpt"])
+def test_training_goes_on_with_pickled_parts(saved, checkpoint):
+    module, data, (refit, grow) = saved["module"], saved["data"], saved["callbacks"]
+    assert (type(refit), type(grow), grow.schedule) == (RefitHead, GrowGraph, {1: 6})
+    make_trainer(refit, max_epochs=3).fit(module.train(), data, ckpt_path=checkpoint)
+    assert_fitted_on(module, *data.tensors("train"))
+
+
+def test_pickled_weather(saved):
+    assert saved["weather"].temperature.shape == (2, 2)
+    assert saved["weather"].dates == ["2025-01-01", "2025-01-02"]
+
+
+@pytest.mark.parametrize(
+    ("module", "kind"), [("tuning.grid", Tuning), ("lightning._weather", WeatherDataModule)]
+)
+def test_a_moved_class_is_found_before_the_package_is_imported(module, kind):
+    pickled = f"ctorch_nrlrg.{module}\n{kind.__name__}\n.".encode()
+    code = f"import pickle; print(pickle.loads({pickled!r}).__module__)"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], text=True).strip() == kind.__module__
+    )

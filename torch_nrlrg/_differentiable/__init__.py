@@ -1,0 +1,1 @@
+"""Solves that gradients flow through."""

@@ -1,0 +1,1 @@
+"""A head's fitted state, how it changes, and its checkpoint."""

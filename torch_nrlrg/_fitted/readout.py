@@ -1,0 +1,53 @@
+"""The fitted map as a weight and an offset, with a float32 copy for fast prediction."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_nrlrg._equations.statistics import Statistics
+from torch_nrlrg._torch.spare_rows import append, with_room
+
+_MAX_CANCELLATION = 100.0  # float32 sums then keep five digits
+_SAMPLED_SERIES = 64
+
+
+@dataclass(frozen=True)
+class Readout:
+    single_weight: Tensor  # [M, C, K], float32
+    offset: Tensor | None  # [M, C], ȳ − Wᵀφ̄
+    single_offset: Tensor | None
+    needs_double: bool
+
+    @classmethod
+    def of(cls, coefficients: Tensor, mean: Tensor | None, needs_double: bool) -> "Readout":
+        if mean is None:
+            return cls(with_room(coefficients, torch.float32), None, None, needs_double)
+        offset = coefficients @ torch.nn.functional.pad(-mean, (0, 1), value=1.0)
+        weight = with_room(coefficients[..., :-1], torch.float32)
+        return cls(weight, with_room(offset), with_room(offset, torch.float32), needs_double)
+
+    def tensors(self) -> list[Tensor]:
+        return [t for t in (self.single_weight, self.offset, self.single_offset) if t is not None]
+
+    def extended(self, other: "Readout") -> "Readout":
+        weight, *offsets = map(append, self.tensors(), other.tensors())
+        offset, single_offset = offsets or (None, None)
+        return Readout(weight, offset, single_offset, self.needs_double)
+
+
+def cancels(coefficients: Tensor, statistics: Statistics) -> bool:
+    """Whether predictions are small differences of large terms, which float32 would round away.
+
+    That happens with nearly collinear features, or with a mean far from zero.
+    """
+    series = coefficients.flatten(0, 1)
+    sample = series[:: max(1, len(series) // _SAMPLED_SERIES)]
+    energies = statistics.gram.diagonal()
+    if statistics.mean is not None:
+        energies = torch.addcmul(
+            energies, statistics.mean, statistics.mean, value=statistics.weight
+        )
+    terms = (sample[:, : len(energies)].square() @ energies).sum()
+    predictions = ((sample @ statistics.design_gram) * sample).sum()
+    return bool(terms > _MAX_CANCELLATION**2 * predictions)

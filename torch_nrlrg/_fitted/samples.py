@@ -1,0 +1,123 @@
+"""What a head remembers of its training data, gathered over batches and ranks."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_nrlrg._equations.basis import decompose
+from torch_nrlrg._equations.settings import Settings
+from torch_nrlrg._equations.statistics import Statistics, collect
+from torch_nrlrg._equations.system import System
+from torch_nrlrg._input.arrays import ArrayLike
+from torch_nrlrg._input.batch import Batch, Layout, read_batch
+from torch_nrlrg._torch.distributed import Group, gather, in_step
+from torch_nrlrg._torch.spare_rows import append, moved
+from torch_nrlrg.graph._structure import Graph
+
+_HOST = torch.device("cpu")
+_TURN_PER_ROW = 2.4  # radians; part of the checkpoint format
+
+
+def checksum_of(features: Tensor) -> Tensor:
+    """[2, K], one Fourier coefficient of the rows. Unlike G, it depends on their order."""
+    angles = torch.arange(len(features), device=features.device).double() * _TURN_PER_ROW
+    return torch.stack([angles.cos(), angles.sin()]) @ features
+
+
+@dataclass(frozen=True)
+class History:
+    """The rows that a newcomer's readings are paired with."""
+
+    features: Tensor  # [N, K]
+    weights: Tensor  # [N]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """All that a head remembers of its training data."""
+
+    statistics: Statistics
+    history: History | None
+    checksum: Tensor
+    layout: Layout
+
+    @classmethod
+    def of(cls, batch: Batch, settings: Settings) -> "Samples":
+        history = None
+        if settings.keep_features:
+            features, weights = batch.features, batch.weights
+            history = History(
+                features.clone(memory_format=torch.contiguous_format),
+                features.new_ones(len(features)) if weights is None else weights.clone(),
+            )
+        return cls(
+            collect(batch, settings.bias), history, checksum_of(batch.features), batch.layout
+        )
+
+    def system(self, graph: Graph, settings: Settings) -> System:
+        self.statistics.check()
+        return System(graph, self.statistics.ready_to_grow(), decompose(self.statistics), settings)
+
+    def merged(self, later: "Samples", forget: float = 1.0) -> "Samples":
+        if later.layout.channels != self.layout.channels:
+            expected, got = (
+                "[N, M]" if channels is None else f"[N, M, {channels}]"
+                for channels in (self.layout.channels, later.layout.channels)
+            )
+            raise ValueError(f"targets must have shape {expected} like the earlier ones, got {got}")
+        history = None
+        if self.history is not None and later.history is not None:
+            weights = self.history.weights if forget == 1 else self.history.weights * forget
+            history = History(
+                append(self.history.features, later.history.features),
+                append(weights, later.history.weights),
+            )
+        statistics = self.statistics.scaled(forget).merged(later.statistics)
+        angle = self.statistics.count * _TURN_PER_ROW
+        cos, sin = math.cos(angle), math.sin(angle)
+        turn = self.checksum.new_tensor([[cos, -sin], [sin, cos]])
+        return Samples(statistics, history, self.checksum + turn @ later.checksum, self.layout)
+
+
+def accumulate(
+    batches: Iterable[Sequence[ArrayLike]],
+    graph: Graph,
+    settings: Settings,
+    width: int,
+    device: torch.device,
+    group: Group,
+) -> Samples:
+    """The samples of all batches in order, and of all ranks in rank order."""
+    read = partial(read_batch, width=width, num_nodes=graph.num_nodes, device=device)
+
+    def local() -> Samples | None:
+        samples = None
+        for batch in batches:
+            if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+                raise ValueError(
+                    "each batch must be (features, targets) or (features, targets, "
+                    f"sample_weight), got a {type(batch).__name__} of another form"
+                )
+            more = Samples.of(read(*batch), settings)
+            samples = more if samples is None else samples.merged(more)
+        return samples
+
+    shares = [in_step(local, lambda _: describe(graph, settings, width), group)]
+    if group is not None:
+        shares = [moved(share, device) for share in gather(moved(shares[0], _HOST), group)]
+    present = [share for share in shares if share is not None]
+    if not present:
+        raise ValueError("expected at least one batch, got none")
+    samples = present[0]
+    for share in present[1:]:
+        samples = samples.merged(share)
+    return samples
+
+
+def describe(graph: Graph, settings: Settings, width: int) -> dict[str, object]:
+    """What ranks must agree on."""
+    return {"graph": graph.fingerprint, "settings": settings, "in_features": width}

@@ -1,0 +1,102 @@
+"""A fitted head's state. Each change makes a new one, so a failure leaves the old one whole."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import scipy.sparse as sp
+from torch import Tensor
+
+from torch_nrlrg import _solvers
+from torch_nrlrg._equations.statistics import Statistics
+from torch_nrlrg._equations.system import System
+from torch_nrlrg._fitted.readout import Readout, cancels
+from torch_nrlrg._fitted.samples import History, Samples
+from torch_nrlrg._input.arrays import all_finite
+from torch_nrlrg._input.batch import Batch, Layout
+from torch_nrlrg._solvers.result import Solved
+from torch_nrlrg.errors import NRLRGWarning
+
+
+@dataclass(frozen=True)
+class State:
+    system: System
+    history: History | None
+    checksum: Tensor
+    layout: Layout
+    solved: Solved
+    readout: Readout
+
+    @classmethod
+    def solve(cls, system: System, samples: Samples) -> "State":
+        solved = _solvers.choose(system).fit(system)
+        warn_of_uninformed(system)
+        readout = _readout(solved, system.statistics)
+        return cls(system, samples.history, samples.checksum, samples.layout, solved, readout)
+
+    @property
+    def samples(self) -> Samples:
+        return Samples(self.system.statistics, self.history, self.checksum, self.layout)
+
+    def grown(self, rows: sp.csr_array, newcomers: Batch) -> "State":
+        old, statistics = self.system.graph.num_nodes, self.system.statistics
+        system = replace(
+            self.system,
+            graph=self.system.graph.extended(rows),
+            statistics=statistics.with_nodes(newcomers),
+        )
+        solved = _solvers.choose(system).grow(system, self.solved)
+        warn_of_uninformed(system, old)
+        if solved.edit is None:
+            readout = _readout(solved, system.statistics)
+        else:
+            added = Readout.of(solved.coefficients[old:], statistics.mean, False)
+            readout = self.readout.extended(added)
+        return replace(self, system=system, solved=solved, readout=readout)
+
+    def commit(self, adopt: Callable[["State"], None]) -> None:
+        """Write the pending edit of old rows and hand over the state, or do neither.
+
+        Those rows are shared with the state before, so an interrupt has to put them back.
+        """
+        edit = self.solved.edit
+        if edit is None:
+            return adopt(self)
+        coefficients, Q = self.solved.coefficients, self.solved.Q
+        linked = edit.nodes[: len(edit.Q)]
+        old_rows, old_Q = coefficients.index_select(0, edit.nodes), Q.index_select(0, linked)
+        derived = self.readout.tensors()
+        old_offsets = [offsets.index_select(0, edit.nodes) for offsets in derived[1:]]
+
+        def write(rows: Tensor, Q_rows: Tensor, readout: list[Tensor]) -> None:
+            Q.index_copy_(0, linked, Q_rows)
+            for tensor, values in zip([coefficients, *derived], [rows, *readout], strict=True):
+                tensor.index_copy_(0, edit.nodes, values)
+
+        mean, rows = self.system.statistics.mean, edit.change.add_(old_rows)
+        try:
+            write(rows, edit.Q, Readout.of(rows, mean, False).tensors())
+            return adopt(replace(self, solved=replace(self.solved, edit=None)))
+        except BaseException:
+            write(old_rows, old_Q, [Readout.of(old_rows, mean, False).single_weight, *old_offsets])
+            raise
+
+
+def _readout(solved: Solved, statistics: Statistics) -> Readout:
+    coefficients = solved.coefficients
+    if not all_finite(coefficients):
+        raise ValueError(
+            "W overflows float64: rescale the data or the edge weights, or raise alpha"
+        )
+    return Readout.of(coefficients, statistics.mean, cancels(coefficients, statistics))
+
+
+def warn_of_uninformed(system: System, first: int = 0) -> None:
+    if system.statistics.has_gaps and (nodes := system.uninformed_nodes(first)):
+        listed = ", ".join(map(str, nodes[:10])) + (", ..." if len(nodes) > 10 else "")
+        warnings.warn(
+            f"Nothing informs node {listed}: no readings, and no path to a node with readings "
+            "(or beta or bias_beta is 0). Its weights or level stay at zero until that changes.",
+            NRLRGWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,120 @@
+"""Turn the caller's features, targets and weights into checked float64 tensors."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A tensor, a NumPy array, a pandas frame or nested lists.
+ArrayLike: TypeAlias = Any
+
+
+def as_tensor(name: str, value: ArrayLike) -> Tensor:
+    """A dense real tensor, which may share memory with ``value``."""
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(_as_array(name, value))
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}")
+    return value if value.layout == torch.strided else value.to_dense()
+
+
+def _as_array(name: str, value: ArrayLike) -> np.ndarray:
+    try:
+        if np.ma.isMaskedArray(value):  # asarray would expose the fill values as readings
+            value = np.ma.filled(value.astype(np.float64), np.nan)
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
+            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        if value is None or array.dtype.kind not in "biufcO":
+            raise TypeError(f"its type is {array.dtype}")
+        if array.dtype == object or not array.dtype.isnative:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be an array of numbers, got {type(value).__name__} ({error})"
+        ) from None
+    shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
+    return array if shareable else array.copy()
+
+
+def output_dtype(features: Tensor) -> torch.dtype:
+    return features.dtype if features.is_floating_point() else torch.get_default_dtype()
+
+
+def check_width(features: Tensor, width: int) -> None:
+    if features.dim() == 0 or features.shape[-1] != width:
+        raise ValueError(f"features must have shape [..., {width}], got {list(features.shape)}")
+
+
+def all_finite(tensor: Tensor) -> bool:
+    # The sum is several times cheaper than the elementwise test, and settles the usual case.
+    tensor = tensor.detach()
+    return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
+
+
+def _refuse(name: str, expected: str, tensor: Tensor, bad: Tensor) -> None:
+    if bad.any():
+        where = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} must be {expected}, got {tensor[tuple(where)].item()} at index {where} "
+            f"({int(bad.sum())} such values)"
+        )
+
+
+def read_features(value: ArrayLike, width: int | None, device: torch.device | None) -> Tensor:
+    """[N, K] in float64."""
+    features = as_tensor("features", value)
+    if features.dim() != 2 or width not in (None, features.shape[1]):
+        raise ValueError(
+            f"features must have shape [N, {width or 'K'}], got {list(features.shape)}"
+            + ("; pass one sample as features[None]" if features.shape == (width,) else "")
+        )
+    features = features.to(device, torch.float64)
+    if not all_finite(features):
+        _refuse("features", "finite (only targets may have gaps)", features, ~features.isfinite())
+    return features
+
+
+def read_targets(value: ArrayLike, device: torch.device) -> tuple[Tensor, bool]:
+    """In float64, where NaN marks a gap, and whether there may be one."""
+    targets = as_tensor("targets", value).to(device, torch.float64)
+    may_have_gaps = not math.isfinite(targets.detach().sum())
+    if may_have_gaps:
+        _refuse("targets", "finite, or NaN for a gap", targets, targets.isinf())
+    return targets, may_have_gaps
+
+
+def read_weights(value: ArrayLike | None, count: int, device: torch.device) -> Tensor | None:
+    if value is None:
+        return None
+    weights = as_tensor("sample_weight", value).to(device, torch.float64)
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight must have shape [{count}], got {list(weights.shape)}")
+    _refuse("sample_weight", "finite and >= 0", weights, ~(weights.isfinite() & (weights >= 0)))
+    return weights
+
+
+def remaining_nodes(index: ArrayLike, num_nodes: int) -> Tensor:
+    """The nodes that ``index``, numbers or a mask, does not name."""
+    index = as_tensor("index", sorted(index) if isinstance(index, set) else index).cpu()
+    keep = torch.ones(num_nodes, dtype=torch.bool, device="cpu")
+    if index.dtype == torch.bool:
+        if index.shape != (num_nodes,):
+            raise ValueError(f"a mask must have shape [{num_nodes}], got {list(index.shape)}")
+        keep[index] = False
+    elif index.numel():
+        if index.is_floating_point():
+            raise ValueError(f"index must be integers or a boolean mask, got {index.dtype}")
+        index = index.flatten().long()
+        outside = (index < -num_nodes) | (index >= num_nodes)
+        _refuse("index", f"among the {num_nodes} nodes, counted from 0", index, outside)
+        keep[index] = False
+        if len(index) > (~keep).sum():
+            raise ValueError(
+                "index must name each node once, got repeats; a mask of 0 and 1 must be boolean"
+            )
+    if not keep.any():
+        raise ValueError(f"at least one node must remain, got an index of all {num_nodes}")
+    return keep.nonzero()[:, 0]

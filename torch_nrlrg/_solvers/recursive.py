@@ -1,0 +1,126 @@
+"""The paper's Algorithm 1, corrected: Q is F⁻¹ itself, and a new node updates Q and W.
+
+Every block of F is a polynomial in G, so the update runs in G's eigenbasis, as one small
+recursion per direction. In the features' basis its rounding error grows with cond(F)², not
+cond(F). Letters are those of docs/method.md.
+"""
+
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_nrlrg._equations.system import System
+from torch_nrlrg._solvers import spectral
+from torch_nrlrg._solvers.result import Solved
+from torch_nrlrg.errors import NRLRGWarning
+
+MAX_UNKNOWNS = 16_384  # Q is then 2 GiB
+_MAX_SAFE_CONDITION = 1e10
+
+inverse_of = spectral.inverse_of
+
+
+def check_size(what: str, num_nodes: int, size: int, alternative: str) -> None:
+    if (unknowns := num_nodes * size) > MAX_UNKNOWNS:
+        raise ValueError(
+            f"{what} needs a {unknowns}×{unknowns} matrix ({8 * unknowns**2 / 2**30:,.1f} GiB) for "
+            f"{num_nodes} nodes of {size} weights, and takes at most {MAX_UNKNOWNS} rows. "
+            + alternative
+        )
+
+
+def fit(system: System) -> Solved:
+    return replace(spectral.fit(system), solver="recursive", Q=full_inverse(system))
+
+
+def full_inverse(system: System) -> Tensor:
+    """F⁻¹ [MR, MR], node by node; the pseudo-inverse where F is singular."""
+    if system.statistics.has_gaps:
+        return torch.linalg.pinv(_full_matrix(system), hermitian=True)
+    modes = system.graph.spectrum(system.device)[1]
+    values = spectral.eigenvalues(system)[:, system.directions.num_dropped :]
+    return _assemble(system, (modes * values.T[:, None]) @ modes.T)
+
+
+def grow(system: System, previous: Solved) -> Solved:
+    directions = system.directions
+    _warn_if_ill_conditioned(system)
+    old, size = previous.coefficients.shape[0], len(directions.vectors)
+    blocks = (previous.Q.view(old, size, old, size) @ directions.vectors).mul_(
+        directions.vectors[:, None]
+    )
+    Q = blocks.sum(1).permute(2, 0, 1)
+    del blocks
+    W = directions.rotate(previous.coefficients).permute(2, 0, 1)
+    arrivals = directions.rotate(system.statistics.cross[old:]).permute(0, 2, 1)
+    rows = torch.from_numpy(system.graph.matrix[old:].toarray()).to(system.device)
+    for node, (row, b) in enumerate(zip(rows, arrivals, strict=True), start=old):
+        Q, W = _add_node(system, Q, W, row[:node], b[:, None])
+    return Solved("recursive", directions.unrotate(W.permute(1, 2, 0)), _assemble(system, Q))
+
+
+def _add_node(system: System, Q: Tensor, W: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Q [r, M, M] and W [r, M, C] after a node with edges a [M] and Φᵀt = b [r, 1, C]."""
+    ridge = system.directions.ridge[:, None, None]
+    coupling = system.directions.coupling[:, None, None]
+    near = a.nonzero()[:, 0]  # c and h vanish elsewhere
+    a = a[near]
+    c = -coupling * a[:, None]
+    d = ridge + coupling * a.sum()
+    h = coupling * a.diag() - (c / d) @ c.mT
+    identity = torch.eye(len(near), dtype=Q.dtype, device=Q.device)
+    # z = (I + Q h)⁻¹ Q, by the Woodbury identity on the neighbours' rows.
+    z = Q - Q[:, :, near] @ torch.linalg.solve(
+        identity + h @ Q[:, near][:, :, near], h @ Q[:, near]
+    )
+    z = (z + z.mT) / 2
+    m = -z[:, :, near] @ (c / d)
+    n = (1 - c.mT @ m[:, near]) / d
+    W = W - z[:, :, near] @ (h @ W[:, near]) + m @ b
+    newcomer = (b - c.mT @ W[:, near]) / d  # equals mᵀ F W + n b, without forming F
+    Q = torch.cat([torch.cat([z, m], 2), torch.cat([m.mT, n], 2)], 1)
+    return Q, torch.cat([W, newcomer], 1)
+
+
+def _assemble(system: System, per_direction: Tensor) -> Tensor:
+    """F⁻¹ from its matrices [r, M, M] in G's eigenbasis."""
+    vectors = system.directions.vectors
+    size, num_nodes = len(vectors), system.graph.num_nodes
+    Q = (per_direction.permute(1, 2, 0)[:, None] * vectors[:, None]) @ vectors.T
+    if system.directions.num_dropped:
+        identity = torch.eye(size, dtype=Q.dtype, device=Q.device)
+        dropped = (identity - vectors @ vectors.T) * system.dropped_inverse
+        Q.diagonal(dim1=0, dim2=2).add_(dropped[:, :, None])
+    return Q.reshape(num_nodes * size, num_nodes * size)
+
+
+def _full_matrix(system: System) -> Tensor:
+    statistics, settings, graph = system.statistics, system.settings, system.graph
+    if statistics.slots.shape[1] > 1:
+        raise ValueError(
+            "with gaps each channel has its own F: call inverse() on a head fitted to one channel"
+        )
+    laplacian = torch.from_numpy(graph.degree).diag() - torch.from_numpy(graph.matrix.toarray())
+    smoothing = statistics.design_gram * settings.beta
+    penalty = torch.full_like(smoothing[0], settings.alpha)
+    if settings.bias:
+        smoothing[-1, -1], penalty[-1] = statistics.weight * settings.level_beta, 0
+    own = statistics.series_grams(statistics.slots[:, 0]) + penalty.diag()
+    return torch.kron(laplacian.to(system.device), smoothing).add_(torch.block_diag(*own))
+
+
+def _warn_if_ill_conditioned(system: System) -> None:
+    directions, alpha = system.directions, system.settings.alpha
+    ridge = directions.ridge[: len(directions.ridge) - system.settings.bias]
+    if len(ridge) == 0:
+        return
+    smallest = alpha if directions.num_dropped and alpha else float(ridge.min())
+    if (condition := float(ridge.max()) / smallest) > _MAX_SAFE_CONDITION:
+        warnings.warn(
+            f"G + alpha·I has condition number {condition:.0e}, so the recursion on F⁻¹ loses "
+            "accuracy. Raise alpha, or use solver='spectral'.",
+            NRLRGWarning,
+            stacklevel=2,
+        )

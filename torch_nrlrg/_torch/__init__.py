@@ -1,0 +1,1 @@
+"""Torch plumbing: autograd and compile modes, process groups, and tensors with spare rows."""

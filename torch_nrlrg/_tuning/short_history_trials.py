@@ -1,0 +1,106 @@
+"""How well a setting serves nodes with a short history, judged by hiding readings.
+
+Some nodes, the probes, are taken out of a fold. Each is then joined to its neighbours as they
+were fitted without it, given a few of its readings, and scored on the validation rows. Holding
+the neighbours fixed makes this one small solve per probe, under any solver.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torch_nrlrg._equations.settings import Settings
+from torch_nrlrg._equations.statistics import design_rows
+from torch_nrlrg._tuning.folds import Fold, try_solve
+from torch_nrlrg.graph._product import Adjacency
+from torch_nrlrg.graph._structure import Graph, compact
+
+_HISTORIES = (0, 2, 4, 8, 16, 32)
+_MAX_PROBES = 24
+
+
+def choose_probes(graph: Graph, eligible: np.ndarray, seed: int) -> np.ndarray:
+    """Nodes with edges, none a neighbour of another where the graph allows."""
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(eligible & (graph.degree > 0)))
+    wanted = min(_MAX_PROBES, max(1, graph.num_nodes // 6))
+    probes: list[int] = []
+    blocked = np.zeros(graph.num_nodes, bool)
+    for node in order:
+        if len(probes) == wanted:
+            break
+        neighbours = graph.neighbours_of(np.array([node]))
+        # A node with very many neighbours does not miss a few.
+        if not blocked[node] or len(neighbours) > 4 * wanted:
+            probes.append(node)
+            blocked[neighbours] = True
+    return np.array(probes, np.int64)
+
+
+class Trial:
+    def __init__(self, fold: Fold, probes: np.ndarray) -> None:
+        graph, statistics = fold.system.graph, fold.system.statistics
+        others = np.setdiff1d(np.arange(graph.num_nodes), probes)
+        self.system = replace(
+            fold.system,
+            graph=graph.of_nodes(others),
+            statistics=statistics.of_nodes(torch.from_numpy(others)),
+        )
+        links = compact(graph.matrix[probes][:, others])
+        self.links = Adjacency(links, fold.system.device)
+        self.degree = torch.from_numpy(links.sum(1)).to(statistics.gram)[:, None, None]
+        # Each series gets a run of its own readings, starting at another row.
+        readings = fold.training.targets[:, probes].flatten(1).T  # [P·C, N]
+        count = readings.shape[1]
+        positions = torch.arange(count, device=readings.device)
+        starts = torch.arange(len(readings), device=readings.device) * count // len(readings)
+        rank = (positions - starts[:, None]) % count + count * readings.isnan()
+        rows = rank.argsort(1)[:, : _HISTORIES[-1]]
+        readings = readings.gather(1, rows)
+        design = design_rows(fold.training.features, statistics.mean)
+        self.rows = design[rows] * ~readings.isnan()[..., None]  # [P·C, H, R]
+        self.readings = readings.nan_to_num(0.0)
+        histories = positions.new_tensor([h for h in _HISTORIES if h <= count])
+        self.prefixes = (positions[: rows.shape[1]] < histories[:, None]).to(design)
+        self.held_rows = design_rows(fold.validation.features, statistics.mean)
+        self.held = fold.validation.targets[:, probes].flatten(1).T[:, None]
+
+    def errors(self, settings: Settings) -> torch.Tensor:
+        """The mean squared error at each length of history."""
+        system = replace(self.system, settings=settings)
+        if (coefficients := try_solve(system)) is None:
+            return self.prefixes.new_full((len(self.prefixes),), math.inf)
+        directions = system.directions
+        stiffness = directions.ridge - directions.values + directions.coupling * self.degree
+        slack = stiffness.maximum(1e-9 * directions.ridge).reciprocal()
+        pull = directions.rotate(self.links.times(coefficients)) * directions.coupling
+        cold = (pull * slack).flatten(0, 1)[:, None]
+        rows = self.rows @ directions.vectors
+        responses = rows * slack.expand_as(pull).flatten(0, 1)[:, None]
+        # Woodbury on the readings. A prefix of the Cholesky factor serves a shorter history.
+        kernel = responses @ rows.mT
+        kernel.diagonal(dim1=1, dim2=2).add_(1)
+        factor = torch.linalg.cholesky_ex(kernel).L
+        surprises = self.readings[..., None] - rows @ cold.mT
+        whitened = torch.linalg.solve_triangular(factor, surprises, upper=False)
+        duals = torch.linalg.solve_triangular(factor.mT, whitened * self.prefixes.T, upper=True)
+        predictions = (cold + duals.mT @ responses) @ (self.held_rows @ directions.vectors).T
+        return (predictions - self.held).square_().nanmean((0, 2))
+
+
+def trials(folds: list[Fold]) -> list[Trial]:
+    result = []
+    for seed, fold in enumerate(folds):
+        scorable = ~fold.validation.targets.isnan().all(0).all(-1)
+        probes = choose_probes(fold.system.graph, scorable.cpu().numpy(), seed)
+        if len(probes):
+            result.append(Trial(fold, probes))
+    return result
+
+
+def score(all_trials: list[Trial], settings: Settings) -> float:
+    """The geometric mean over histories, so that the large error at none does not rule."""
+    errors = [trial.errors(settings) for trial in all_trials]
+    histories = min(map(len, errors))
+    return float(torch.stack([e[:histories] for e in errors]).mean(0).log().mean().exp())

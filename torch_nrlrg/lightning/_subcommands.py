@@ -1,0 +1,143 @@
+"""fit, validate, test and predict on LightningCLI, with short messages for the user's mistakes."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.callbacks import BasePredictionWriter
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_nrlrg._torch.distributed import gather
+from torch_nrlrg.errors import ConvergenceError, NotFittedError
+from torch_nrlrg.lightning._module import LRGModule
+from torch_nrlrg.lightning._rows import group_of
+from torch_nrlrg.lightning._sources import read_array
+
+_USER_ERRORS = (ValueError, OSError, MisconfigurationException, NotFittedError, ConvergenceError)
+
+
+def run(args: list[str] | None) -> None:
+    try:
+        _CLI(
+            LRGModule,
+            LightningDataModule,
+            subclass_mode_data=True,
+            args=args,
+            parser_class=_Parser,
+            parser_kwargs={"prog": "nrlrg", "description": "Train and use an NRLRGHead."},
+            save_config_kwargs={"overwrite": True},
+            seed_everything_default=0,
+            load_from_checkpoint_support=False,  # LRGModule rebuilds itself, without the parser
+        )
+    except UnicodeDecodeError as error:
+        _stop(f"a file could not be read as UTF-8 ({error.reason}); save the config as UTF-8")
+    except _USER_ERRORS as error:
+        _stop(_shortened(str(error)))
+
+
+def _stop(message: str) -> NoReturn:
+    if os.environ.get("NRLRG_DEBUG"):
+        raise RuntimeError(message)
+    print(f"nrlrg: error: {message}", file=sys.stderr)
+    raise SystemExit(2)
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        if not self.exit_on_error:
+            super().error(message, ex)
+        if message.strip() == "Unexpected config:":
+            _stop("the config file is empty")
+        _stop(_shortened(message))
+
+
+def _shortened(message: str) -> str:
+    """Without the parser's account of every other type that the value might have had."""
+    noise = ("Does not validate against", "Subtypes:", "Errors:", "Given value", "NoneType")
+    relevant = message.partition("Not a valid subclass of")[0] or message
+    lines = [line.strip(" -") for line in relevant.splitlines()]
+    kept = [line for line in lines if line and not any(word in line for word in noise)]
+    return " ".join(kept) or message
+
+
+class _CLI(LightningCLI):
+    def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
+        super()._add_subcommands(parser, **kwargs)
+        commands: Any = parser._subcommands_action
+        # Listed only: `main` hands the demo its arguments before this parser sees them.
+        commands.add_subcommand("demo", _Parser(), help="Train, grow and plot on the weather data.")
+        self._subcommand_parsers["predict"].add_argument(
+            "--output", type=str, default="predictions.npy", help="The .npy file to write."
+        )
+        self._subcommand_parsers["predict"].add_argument(
+            "--inputs", type=str, help="A .npy file of raw inputs, in place of the test rows."
+        )
+
+    def _parse_ckpt_path(self) -> None:
+        """Check the file, and take from it the model's settings that the user has left alone."""
+        config = self.config[self.config.subcommand]
+        if (path := config.get("ckpt_path")) is None or "://" in str(path):
+            return
+        if str(path) == "last" and self.config.subcommand == "fit":
+            return
+        if not Path(path).is_file():
+            _stop(f"no checkpoint at {path}")
+        try:
+            saved = torch.load(path, weights_only=True, map_location="cpu")["hyper_parameters"]
+        except Exception as error:  # a foreign file can fail in the unpickler in any way
+            _stop(f"{path} is not a checkpoint of an LRGModule ({type(error).__name__})")
+        parser = self._subcommand_parsers[self.config.subcommand]
+        for name, value in saved.items():
+            if name in config.model and config.model[name] == parser.get_default(f"model.{name}"):
+                config.model[name] = value
+
+    def after_instantiate_classes(self) -> None:
+        config = self.config[self.config.subcommand]
+        trainable = any(parameter.requires_grad for parameter in self.model.parameters())
+        if self.config.subcommand != "fit" and trainable and config.ckpt_path is None:
+            _stop(f"{self.config.subcommand} needs --ckpt_path, or the backbone is untrained")
+
+    def fit(self, **kwargs: Any) -> None:
+        self.trainer.fit(**kwargs)
+        if path := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
+            self.trainer.print(f"Checkpoint: {path}")
+
+    def predict(self, **kwargs: Any) -> None:
+        path = Path(self.config.predict.output)
+        if path.suffix != ".npy":
+            _stop(f"--output must be a .npy file, got {path}")
+        if (inputs := self.config.predict.inputs) is not None:
+            if self.config.predict.ckpt_path is None:
+                _stop("--inputs needs --ckpt_path")
+            rows = TensorDataset(read_array("--inputs", inputs))
+            kwargs |= {"datamodule": None, "dataloaders": DataLoader(rows, batch_size=256)}
+        self.trainer.callbacks.append(_Writer(path))  # type: ignore[attr-defined]
+        self.trainer.predict(**kwargs)
+
+
+class _Writer(BasePredictionWriter):
+    """Writes all ranks' predictions as one array, in data-set order."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__("epoch")
+        self.path = path
+
+    def write_on_epoch_end(
+        self, trainer: Trainer, pl_module: LightningModule, predictions: Any, batch_indices: Any
+    ) -> None:
+        rows = [row for batch in batch_indices[0] for row in batch]
+        shares = gather((rows, predictions), group_of(trainer))
+        if not trainer.is_global_zero:
+            return
+        values = torch.cat([batch for _, batches in shares for batch in batches]).numpy()
+        if len(shares) > 1 and rows:
+            values = values[np.argsort([row for rows, _ in shares for row in rows])]
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(self.path, values)
+        print(f"Predictions of shape {list(values.shape)}: {self.path}")
