@@ -1,4 +1,4 @@
-"""The public layer. It checks input, holds state and delegates the linear algebra."""
+"""The public layer. It checks input, holds state and delegates the rest to its cost."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -8,30 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_nrlrg import _solvers
-from torch_nrlrg._differentiable import implicit_gradient, loo_predictions
-from torch_nrlrg._differentiable.implicit_gradient import Problem, Scalar, Solution
+from torch_nrlrg._costs.choice import checked_cost_of, cost_of
+from torch_nrlrg._costs.protocol import Cost, Fitted, Overrides
+from torch_nrlrg._differentiable.implicit_gradient import Scalar, Solution, overridden
 from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._fitted.newcomer_readings import read_readings
-from torch_nrlrg._fitted.samples import Samples, accumulate, describe
-from torch_nrlrg._fitted.state import State, warn_of_uninformed
-from torch_nrlrg._fitted.stateful_module import StatefulModule
-from torch_nrlrg._input.arrays import (
-    ArrayLike,
-    as_tensor,
-    check_width,
-    output_dtype,
-    remaining_nodes,
-)
-from torch_nrlrg._input.batch import Batch, read_batch
+from torch_nrlrg._fitted.samples import describe
+from torch_nrlrg._input.arrays import ArrayLike, as_tensor, remaining_nodes
+from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._input.numbers import non_negative
-from torch_nrlrg._solvers import recursive
+from torch_nrlrg._module.stateful_module import StatefulModule
 from torch_nrlrg._torch.distributed import Group, in_step
 from torch_nrlrg._torch.modes import eager, lasting
 from torch_nrlrg._tuning.grid import Tuning
-from torch_nrlrg._tuning.search import search
 from torch_nrlrg.errors import NotFittedError
-from torch_nrlrg.graph._reading import GraphLike, read_graph, read_newcomers
+from torch_nrlrg.graph._reading import GraphLike, read_graph
 from torch_nrlrg.graph._structure import Graph
 
 
@@ -75,24 +65,22 @@ class NRLRGHead(StatefulModule):
         if not isinstance(in_features, int | np.integer) or in_features < 1:
             raise ValueError(f"in_features must be an integer >= 1, got {in_features!r}")
         settings = Settings(alpha, beta, bool(bias), bias_beta, solver, tol, bool(keep_features))
-        checked = read_graph(graph)
-        _solvers.check_size(settings, checked.num_nodes, in_features)
-        super().__init__(int(in_features), checked, settings)
+        super().__init__(checked_cost_of(int(in_features), read_graph(graph), settings))
         self.tuning: Tuning | None = None
 
     @property
     def num_nodes(self) -> int:
-        return self._graph.num_nodes
+        return self._cost.graph.num_nodes
 
     @property
     def num_samples(self) -> int:
         """The rows fitted so far, which the targets of ``grow`` must match; 0 before any fit."""
-        return 0 if self._state is None else self._state.system.statistics.count
+        return 0 if self._state is None else self._state.num_samples
 
     @property
     def alpha(self) -> float:
         """Setting it, ``beta``, ``bias_beta``, ``solver`` or ``tol`` solves a fitted head again."""
-        return self._settings.alpha
+        return self._cost.settings.alpha
 
     @alpha.setter
     def alpha(self, value: float) -> None:
@@ -100,7 +88,7 @@ class NRLRGHead(StatefulModule):
 
     @property
     def beta(self) -> float:
-        return self._settings.beta
+        return self._cost.settings.beta
 
     @beta.setter
     def beta(self, value: float) -> None:
@@ -108,7 +96,7 @@ class NRLRGHead(StatefulModule):
 
     @property
     def bias_beta(self) -> float | None:
-        return self._settings.bias_beta
+        return self._cost.settings.bias_beta
 
     @bias_beta.setter
     def bias_beta(self, value: float | None) -> None:
@@ -116,7 +104,7 @@ class NRLRGHead(StatefulModule):
 
     @property
     def solver(self) -> str:
-        return self._settings.solver
+        return self._cost.settings.solver
 
     @solver.setter
     def solver(self, value: str) -> None:
@@ -124,7 +112,7 @@ class NRLRGHead(StatefulModule):
 
     @property
     def tol(self) -> float:
-        return self._settings.tol
+        return self._cost.settings.tol
 
     @tol.setter
     def tol(self, value: float) -> None:
@@ -132,11 +120,11 @@ class NRLRGHead(StatefulModule):
 
     @property
     def bias(self) -> bool:
-        return self._settings.bias
+        return self._cost.settings.bias
 
     @property
     def keep_features(self) -> bool:
-        return self._settings.keep_features
+        return self._cost.settings.keep_features
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "graph":
@@ -151,22 +139,7 @@ class NRLRGHead(StatefulModule):
             raise _not_fitted("predicting")
         if not isinstance(features, Tensor):
             features = as_tensor("features", features).to(self.W.device)
-        check_width(features, self.in_features)
-        dtype, buffers = features.dtype, self._buffers
-        if not self._single_suffices or dtype == torch.float64 or not dtype.is_floating_point:
-            wide = as_tensor("features", features).double()
-            flat = nn.functional.linear(wide, self.W.flatten(1).T, self._offset)
-        elif dtype == torch.float32 and not torch._C._is_any_autocast_enabled():
-            weight: Any = buffers["_single_weight"]  # skips nn.Module's slow attribute lookup
-            flat = nn.functional.linear(features, weight, buffers["_single_offset"])
-        else:
-            with torch.autocast(features.device.type, enabled=False):
-                flat = nn.functional.linear(
-                    features.float(), self._single_weight, self._single_offset
-                )
-        if flat.dtype != dtype:
-            flat = flat.to(output_dtype(features))
-        return flat if self._channels is None else flat.unflatten(-1, (-1, self._channels))
+        return self._cost.predict(features, self._buffers, self._single_suffices, self._channels)
 
     def fit(
         self, features: ArrayLike, targets: ArrayLike, sample_weight: ArrayLike | None = None
@@ -188,9 +161,7 @@ class NRLRGHead(StatefulModule):
             batches: Tuples of the arguments of :meth:`fit`. They are drawn without autograd.
             group: A process group. Every rank then fits all ranks' rows, in rank order.
         """
-        graph, settings = self._graph, self._settings
-        samples = accumulate(batches, graph, settings, self.in_features, self.W.device, group)
-        self._commit(State.solve(samples.system(graph, settings), samples))
+        self._commit(self._cost.fit_batches(batches, self.W.device, group))
         return self
 
     @lasting
@@ -205,10 +176,8 @@ class NRLRGHead(StatefulModule):
         """Add samples, given as to :meth:`fit`; ``forget`` multiplies earlier ones' weights."""
         if (forget := non_negative("forget", forget)) > 1:
             raise ValueError(f"forget must lie between 0 and 1, got {forget}")
-        samples = Samples.of(self._read(features, targets, sample_weight), self._settings)
-        if self._state is not None:
-            samples = self._state.samples.merged(samples, forget)
-        self._commit(State.solve(samples.system(self._graph, self._settings), samples))
+        batch = self._cost.read(features, targets, sample_weight, self.W.device)
+        self._commit(self._cost.partial_fit(self._state, batch, forget))
         return self
 
     @lasting
@@ -232,17 +201,14 @@ class NRLRGHead(StatefulModule):
             sample_weight: With ``keep_features=False``, their present weights [N], if not all 1.
         """
         state = self._fitted("grow")
-        rows, as_vector = read_newcomers(edge_weights, self._graph)
-        _solvers.check_size(self._settings, rows.shape[1], self.in_features)
-        readings = read_readings(state, targets, features, sample_weight, rows.shape[0], as_vector)
-        self._commit(state.grown(rows, readings))
+        self._commit(self._cost.grow(state, edge_weights, targets, features, sample_weight))
         return self
 
     @lasting
     def remove_nodes(self, index: ArrayLike) -> Self:
         """Drop nodes, given by number or as a boolean mask [M]. The rest keep their order."""
         kept = remaining_nodes(index, self.num_nodes)
-        return self._change(self._graph.of_nodes(kept.numpy()), self._settings, kept)
+        return self._change(self._cost.graph.of_nodes(kept.numpy()), self._cost.settings, kept)
 
     @lasting
     def set_graph(self, graph: GraphLike) -> Self:
@@ -253,7 +219,7 @@ class NRLRGHead(StatefulModule):
                 f"graph must have the head's {self.num_nodes} nodes, got {checked.num_nodes}; "
                 "use grow or remove_nodes to change their number"
             )
-        return self._change(checked, self._settings)
+        return self._change(checked, self._cost.settings)
 
     @lasting
     def tune(
@@ -261,6 +227,7 @@ class NRLRGHead(StatefulModule):
         features: ArrayLike,
         targets: ArrayLike,
         *,
+        sample_weight: ArrayLike | None = None,
         alphas: ArrayLike | None = None,
         betas: ArrayLike | None = None,
         bias_betas: ArrayLike | None = None,
@@ -274,6 +241,7 @@ class NRLRGHead(StatefulModule):
         Args:
             features: [N, K].
             targets: [N, M] or [N, M, C]; NaN marks a gap.
+            sample_weight: [N]; it weighs both the fit and the held-out error.
             alphas: Candidates; by default a range scaled to the features.
             betas: Candidates; by default a range scaled to the graph.
             bias_betas: Likewise, with ``bias=True``.
@@ -283,12 +251,10 @@ class NRLRGHead(StatefulModule):
             tie: Among settings within this fraction of the best mean squared error, take the one
                 that best serves nodes with a short history. 0 takes the best.
         """
-        batch, tie = self._read(features, targets), non_negative("tie", tie)
-        samples = Samples.of(batch, self._settings)
-        _solvers.check_gaps(self._settings, samples.statistics.has_gaps)
-        system = samples.system(self._graph, self._settings)
-        settings, scores = search(system, batch, (alphas, betas, bias_betas), splits, tie)
-        self._commit(State.solve(replace(system, settings=settings), samples))
+        batch = self._cost.read(features, targets, sample_weight, self.W.device)
+        candidates = {"alphas": alphas, "betas": betas, "bias_betas": bias_betas}
+        state, scores = self._cost.tune(batch, candidates, splits, non_negative("tie", tie))
+        self._commit(state)
         self.tuning = scores
         return self
 
@@ -311,11 +277,9 @@ class NRLRGHead(StatefulModule):
         """
         if reduction not in ("mean", "sum"):
             raise ValueError(f"reduction must be 'mean' or 'sum', got {reduction!r}")
-        problem = self._problem(features, targets, group)
-        value, statistics = implicit_gradient.cost(problem), problem.statistics
-        if reduction == "mean":
-            value = value / (statistics.count * statistics.slots.numel())
-        return value.to(problem.batch.layout.dtype)
+        cost, batch = self._problem(features, targets, {}, group)
+        value, size = cost.minimum(batch, group)
+        return (value / size if reduction == "mean" else value).to(batch.layout.dtype)
 
     @eager
     def solve(
@@ -333,13 +297,9 @@ class NRLRGHead(StatefulModule):
         ``alpha``, ``beta`` and ``bias_beta`` replace the head's for this call; pass tensors to
         learn them. The other arguments are as in :meth:`cost`.
         """
-        problem = self._problem(
-            features, targets, group, alpha=alpha, beta=beta, bias_beta=bias_beta
-        )
-        warn_of_uninformed(problem.system)
-        return Solution(
-            implicit_gradient.solve(problem), problem.statistics.mean, problem.batch.layout
-        )
+        overrides: Overrides = {"alpha": alpha, "beta": beta, "bias_beta": bias_beta}
+        cost, batch = self._problem(features, targets, overrides, group)
+        return cost.solve(batch, overrides, group)
 
     @eager
     def loo_predict(
@@ -356,83 +316,60 @@ class NRLRGHead(StatefulModule):
 
         The arguments are as in :meth:`solve`, but gaps are refused.
         """
-        self._graph.check_decomposable()
-        problem = self._problem(
-            features, targets, group, alpha=alpha, beta=beta, bias_beta=bias_beta
-        )
-        layout = problem.batch.layout
-        return layout.shaped(loo_predictions.predictions(problem)).to(layout.dtype)
+        overrides: Overrides = {"alpha": alpha, "beta": beta, "bias_beta": bias_beta}
+        cost, batch = self._problem(features, targets, overrides, group)
+        return batch.layout.shaped(cost.loo_predict(batch, overrides, group)).to(batch.layout.dtype)
 
     @lasting
     def inverse(self) -> Tensor:
         """The paper's Q = F⁻¹, [MK, MK], node by node; with a bias, each node has one more row."""
-        alternative = "Predicting and growing do not need it; head.Q holds its compact form."
-        recursive.check_size("inverse()", self.num_nodes, self.in_features + self.bias, alternative)
-        state = self._fitted("inverse")
-        if self.solver == "recursive":
-            return self.Q.clone(memory_format=torch.contiguous_format)
-        return recursive.full_inverse(state.system)
+        return self._cost.inverse(lambda: self._fitted("inverse"))
 
     @lasting
     def to_linear(self, dtype: torch.dtype | None = None) -> nn.Linear:
         """A copy as an ``nn.Linear`` with M·C outputs, by default in the fitted features' dtype."""
-        layout = self._fitted("to_linear").layout
-        dtype, weight = dtype or layout.dtype, self.W.flatten(1).T
-        linear = nn.utils.skip_init(
-            nn.Linear, self.in_features, len(weight), self.bias, device=weight.device, dtype=dtype
-        )
-        linear.weight.copy_(weight)
-        if self.bias:
-            linear.bias.copy_(self._offset)
-        return linear
+        state = self._fitted("to_linear")
+        return self._cost.to_linear(state, dtype or state.layout.dtype)
 
     def extra_repr(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self._settings).items())
+        settings = ", ".join(
+            f"{name}={value!r}" for name, value in vars(self._cost.settings).items()
+        )
         return f"in_features={self.in_features}, num_nodes={self.num_nodes}, {settings}"
 
-    def _fitted(self, action: str) -> State:
+    def _fitted(self, action: str) -> Fitted:
         if self._state is None:
             raise _not_fitted(action)
         return self._state
 
-    def _read(
-        self, features: ArrayLike, targets: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> Batch:
-        width, nodes, device = self.in_features, self.num_nodes, self.W.device
-        return read_batch(
-            features, targets, sample_weight, width=width, num_nodes=nodes, device=device
-        )
-
     def _problem(
-        self, features: ArrayLike, targets: ArrayLike, group: Group, **overrides: Scalar | None
-    ) -> Problem:
+        self, features: ArrayLike, targets: ArrayLike, overrides: Overrides, group: Group
+    ) -> tuple[Cost[Any], Batch]:
+        """The cost with the overrides' values, and the batch, once all ranks agree on them."""
         batch, settings = in_step(
             lambda: (
-                self._read(features, targets),
-                implicit_gradient.overridden(self._settings, overrides),
+                self._cost.read(features, targets, None, self.W.device),
+                overridden(self._cost.settings, overrides),
             ),
             lambda read: (
-                describe(self._graph, read[1], self.in_features)
+                describe(self._cost.graph, read[1], self.in_features)
                 | {"number of channels": read[0].layout.channels}
             ),
             group,
         )
-        return Problem.of(batch, self._graph, settings, overrides, group)
+        return cost_of(self.in_features, self._cost.graph, settings), batch
 
     @lasting
     def _configure(self, **changes: Any) -> None:
-        if (settings := replace(self._settings, **changes)) != self._settings:
-            self._change(self._graph, settings)
+        if (settings := replace(self._cost.settings, **changes)) != self._cost.settings:
+            self._change(self._cost.graph, settings)
 
     def _change(self, graph: Graph, settings: Settings, kept: Tensor | None = None) -> Self:
-        _solvers.check_size(settings, graph.num_nodes, self.in_features)
+        cost = checked_cost_of(self.in_features, graph, settings)
         if self._state is None:
-            self._adopt(graph, settings, None, self.W.device)
-            return self
-        system = replace(self._state.system, graph=graph, settings=settings)
-        if kept is not None:
-            system = replace(system, statistics=system.statistics.of_nodes(kept).ready_to_grow())
-        self._commit(State.solve(system, self._state.samples))
+            self._adopt(cost, None, self.W.device)
+        else:
+            self._commit(cost.refit(self._state, kept))
         return self
 
 

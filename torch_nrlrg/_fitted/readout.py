@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._equations.statistics import Statistics
+from torch_nrlrg._input.batch import Layout
 from torch_nrlrg._torch.spare_rows import append, with_room
 
 _MAX_CANCELLATION = 100.0  # float32 sums then keep five digits
@@ -30,6 +31,17 @@ class Readout:
     def tensors(self) -> list[Tensor]:
         return [t for t in (self.single_weight, self.offset, self.single_offset) if t is not None]
 
+    def buffers(self, coefficients: Tensor, Q: Tensor, layout: Layout) -> dict[str, Tensor | None]:
+        """The head's buffers, as views of node-major tensors."""
+        width = self.single_weight.shape[-1]
+        return {
+            "W": layout.shaped(coefficients[..., :width].permute(2, 0, 1)),
+            "Q": Q.T,
+            "_offset": _flat(self.offset),
+            "_single_weight": self.single_weight.flatten(0, 1),
+            "_single_offset": _flat(self.single_offset),
+        }
+
     def extended(self, other: "Readout") -> "Readout":
         weight, *offsets = map(append, self.tensors(), other.tensors())
         offset, single_offset = offsets or (None, None)
@@ -51,3 +63,7 @@ def cancels(coefficients: Tensor, statistics: Statistics) -> bool:
     terms = (sample[:, : len(energies)].square() @ energies).sum()
     predictions = ((sample @ statistics.design_gram) * sample).sum()
     return bool(terms > _MAX_CANCELLATION**2 * predictions)
+
+
+def _flat(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.flatten()

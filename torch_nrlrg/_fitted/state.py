@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from torch_nrlrg import _solvers
+from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._equations.statistics import Statistics
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._fitted.readout import Readout, cancels
@@ -16,6 +17,7 @@ from torch_nrlrg._input.arrays import all_finite
 from torch_nrlrg._input.batch import Batch, Layout
 from torch_nrlrg._solvers.result import Solved
 from torch_nrlrg.errors import NRLRGWarning
+from torch_nrlrg.graph._structure import Graph
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,25 @@ class State:
     @property
     def samples(self) -> Samples:
         return Samples(self.system.statistics, self.history, self.checksum, self.layout)
+
+    @property
+    def graph(self) -> Graph:
+        return self.system.graph
+
+    @property
+    def settings(self) -> Settings:
+        return self.system.settings
+
+    @property
+    def num_samples(self) -> int:
+        return self.system.statistics.count
+
+    @property
+    def needs_double(self) -> bool:
+        return self.readout.needs_double
+
+    def buffers(self) -> dict[str, Tensor | None]:
+        return self.readout.buffers(self.solved.coefficients, self.solved.Q, self.layout)
 
     def grown(self, rows: sp.csr_array, newcomers: Batch) -> "State":
         old, statistics = self.system.graph.num_nodes, self.system.statistics

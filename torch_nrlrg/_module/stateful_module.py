@@ -6,16 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._fitted import checkpoint_format
-from torch_nrlrg._fitted.state import State
+from torch_nrlrg._costs.choice import cost_of
+from torch_nrlrg._costs.protocol import Cost, Fitted
+from torch_nrlrg._module import checkpoint_format
 from torch_nrlrg._torch.modes import lasting
 from torch_nrlrg._torch.spare_rows import moved
-from torch_nrlrg.graph._structure import Graph
 
 
 class StatefulModule(nn.Module):
-    """Holds a graph, settings and a fitted state, and shows that state as buffers."""
+    """Holds a cost and a fitted state, and shows that state as buffers."""
 
     W: Tensor
     Q: Tensor
@@ -23,72 +22,54 @@ class StatefulModule(nn.Module):
     _single_weight: Tensor
     _single_offset: Tensor | None
 
-    _graph: Graph
-    _settings: Settings
-    _state: State | None
+    _cost: Cost[Any]
+    _state: Fitted | None
     # What forward branches on is kept as plain values, which torch.compile can guard.
     _is_fitted: bool
     _single_suffices: bool
     _channels: int | None
 
-    def __init__(self, in_features: int, graph: Graph, settings: Settings) -> None:
+    def __init__(self, cost: Cost[Any]) -> None:
         super().__init__()
-        self.in_features = in_features
+        self.in_features = cost.width
         for name in ("W", "Q", "_offset", "_single_weight", "_single_offset"):
             self.register_buffer(name, None, persistent=not name.startswith("_"))
-        self._adopt(graph, settings, None, torch.get_default_device())
+        self._adopt(cost, None, torch.get_default_device())
 
-    def _commit(self, state: State) -> None:
-        system = state.system
-        state.commit(lambda done: self._adopt(system.graph, system.settings, done, system.device))
+    def _commit(self, state: Fitted) -> None:
+        cost = cost_of(self.in_features, state.graph, state.settings)
+        state.commit(lambda done: self._adopt(cost, done, self.W.device))
 
     @lasting
-    def _adopt(
-        self, graph: Graph, settings: Settings, state: State | None, device: torch.device
-    ) -> None:
+    def _adopt(self, cost: Cost[Any], state: Fitted | None, device: torch.device) -> None:
         attributes = {
-            "_graph": graph,
-            "_settings": settings,
+            "_cost": cost,
             "_state": state,
             "_is_fitted": state is not None,
-            "_single_suffices": state is not None and not state.readout.needs_double,
+            "_single_suffices": state is not None and not state.needs_double,
             "_channels": None if state is None else state.layout.channels,
             "_buffers": self._buffers_of(state, device),
         }
         self.__dict__.update(attributes)  # in one step, which an interrupt cannot split
 
-    def _buffers_of(self, state: State | None, device: torch.device) -> dict[str, Tensor | None]:
-        buffers, width = dict(self._buffers), self.in_features
-        if state is None:
-            # Empty, so that DDP has nothing to broadcast even if the ranks' graphs differ.
-            W, Q = (torch.empty(width, 0, dtype=torch.float64, device=device) for _ in "WQ")
-            return (
-                buffers
-                | dict.fromkeys(("_offset", "_single_weight", "_single_offset"))
-                | {
-                    "W": W,
-                    "Q": Q,
-                }
-            )
-        readout = state.readout
-        return buffers | {
-            "W": state.layout.shaped(state.solved.coefficients[..., :width].permute(2, 0, 1)),
-            "Q": state.solved.Q.T,
-            "_offset": _flat(readout.offset),
-            "_single_weight": readout.single_weight.flatten(0, 1),
-            "_single_offset": _flat(readout.single_offset),
-        }
+    def _buffers_of(self, state: Fitted | None, device: torch.device) -> dict[str, Tensor | None]:
+        if state is not None:
+            return dict(self._buffers) | state.buffers()
+        # Empty, so that DDP has nothing to broadcast even if the ranks' graphs differ.
+        W, Q = (torch.empty(self.in_features, 0, dtype=torch.float64, device=device) for _ in "WQ")
+        derived = dict.fromkeys(("_offset", "_single_weight", "_single_offset"))
+        return dict(self._buffers) | derived | {"W": W, "Q": Q}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Follow a move to another device, and ignore a cast."""
         device = fn(self.W.new_empty(0)).device
         if device != self.W.device:
-            self._adopt(self._graph, self._settings, lasting(moved)(self._state, device), device)
+            self._adopt(self._cost, lasting(moved)(self._state, device), device)
         return self
 
     @lasting
     def _saved(self) -> dict[str, Tensor]:
-        return checkpoint_format.save(self.in_features, self._graph, self._settings, self._state)
+        return checkpoint_format.save(self._cost, self._state)
 
     @lasting
     def _restore(self, saved: dict[str, Tensor], device: torch.device) -> None:
@@ -128,7 +109,7 @@ class StatefulModule(nn.Module):
     # in place, hold no spare room, and do not depend on the internal classes.
     def __getstate__(self) -> dict[str, Any]:
         attributes = super().__getstate__()
-        for name in ("_graph", "_settings", "_state"):
+        for name in ("_cost", "_state"):
             del attributes[name]
         buffers = self._buffers_of(None, self.W.device)
         return attributes | {"_buffers": buffers, "_pickled": self._saved()}
@@ -136,7 +117,3 @@ class StatefulModule(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._restore(checkpoint_format.migrated(self.__dict__.pop("_pickled")), self.W.device)
-
-
-def _flat(tensor: Tensor | None) -> Tensor | None:
-    return None if tensor is None else tensor.flatten()
