@@ -29,6 +29,7 @@ def derive(wheel: Path, out: Path) -> None:
         out,
         temperature=np.where(source["observation_mask"], steps, MISSING).astype(np.int16),
         **{key: source[key] for key in ("coordinates", "station_ids", "station_names", "dates")},
+        elevation=source["elevation_m"],
     )
 
 

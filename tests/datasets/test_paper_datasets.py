@@ -2,13 +2,12 @@
 
 import subprocess
 import sys
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from file_server import files_under, serving
 from paper_files import made_up_root, no_remote_host, real_root  # noqa: F401
 from scipy.io import loadmat
 from torch_geometric.loader import DataLoader
@@ -20,36 +19,11 @@ from torch_nrlrg.datasets import ETEXDataset, SwedishTemperatureDataset, _downlo
 BOTH = pytest.mark.parametrize("dataset", [SwedishTemperatureDataset, ETEXDataset])
 
 
-def files_under(root):
-    return {p.relative_to(root): p.read_bytes() for p in root.rglob("*") if p.is_file()}
-
-
 @pytest.fixture
 def server(made_up, monkeypatch):
-    """Serves the made-up files. Tests replace ``answer`` to make it misbehave."""
     contents = {path.name: content for path, content in files_under(made_up).items()}
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.server.requests.append(self.path)
-            self.server.answer(self, contents[self.path[1:]])
-
-        def send(self, content, length=None):
-            self.send_response(200)
-            self.send_header("Content-Length", str(length or len(content)))
-            self.end_headers()
-            self.wfile.write(content)
-
-        def log_message(self, *_):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.answer = [], Handler.send
-        for dataset in SwedishTemperatureDataset, ETEXDataset:
-            monkeypatch.setattr(dataset, "url", f"http://127.0.0.1:{server.server_port}")
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+    with serving(contents, [SwedishTemperatureDataset, ETEXDataset], monkeypatch) as server:
         yield server
-        server.shutdown()
 
 
 def test_sweden_holds_the_files_numbers(made_up):

@@ -9,16 +9,30 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from torch_nrlrg.datasets import ETEXDataset, SwedishTemperatureDataset
+from torch_nrlrg.datasets import (
+    ETEXDataset,
+    LosLoopDataset,
+    NOAAWeatherDataset,
+    OzoneDataset,
+    SwedishTemperatureDataset,
+)
+
+DOWNLOADED = (
+    SwedishTemperatureDataset,
+    ETEXDataset,
+    LosLoopDataset,
+    NOAAWeatherDataset,
+    OzoneDataset,
+)
 
 
 @pytest.fixture(autouse=True)
 def no_remote_host(monkeypatch):
-    """Point both data sets at a loopback port that refuses connections."""
+    """Point the data sets at a loopback port that refuses connections."""
     monkeypatch.setenv("no_proxy", "*")
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        for dataset in SwedishTemperatureDataset, ETEXDataset:
+        for dataset in DOWNLOADED:
             monkeypatch.setattr(dataset, "url", f"http://127.0.0.1:{closed.getsockname()[1]}")
         yield
 

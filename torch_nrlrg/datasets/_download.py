@@ -12,26 +12,31 @@ _MAX_BYTES = 2**24  # far above any of our files, so a longer answer fails its c
 
 
 def read_verified(folder: Path, checksums: Mapping[str, str], url: str) -> dict[str, bytes]:
-    """Each file's content by name. Nothing is written unless a file is missing."""
+    """Each file's content by name. Nothing is written unless a file is missing.
+
+    ``checksums`` is keyed by the paths under ``url``. In ``folder`` the files lie side by side.
+    """
+    addresses = {Path(path).name: f"{url}/{path}" for path in checksums}
+    checksums = {Path(path).name: checksum for path, checksum in checksums.items()}
     present = [name for name in checksums if (folder / name).exists()]
     contents = {name: (folder / name).read_bytes() for name in present}
     for name, content in contents.items():
         if problem := _mismatch(content, checksums[name]):
             raise OSError(
                 f"{folder / name} is damaged or another file: {problem}. It was left as it is. "
-                f"Move it away to download it again, or save {url}/{name} in its place."
+                f"Move it away to download it again, or save {addresses[name]} in its place."
             )
     for name in checksums:
         if name in contents:
             continue
         try:
-            contents[name] = _fetch(f"{url}/{name}", checksums[name])
+            contents[name] = _fetch(addresses[name], checksums[name])
             _write_new(folder / name, contents[name])
         except (OSError, HTTPException) as error:
             missing = [other for other in checksums if not (folder / other).exists()]
             raise OSError(
                 f"could not download {name} into {folder}: {error}. Save these files by hand:"
-                + "".join(f"\n  {url}/{other} as {folder / other}" for other in missing)
+                + "".join(f"\n  {addresses[other]} as {folder / other}" for other in missing)
             ) from error
     return contents
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_nrlrg.datasets._paper_dataset import PaperDataset
+from torch_nrlrg.datasets._paper_dataset import PaperDataset, read_matrix
 
 _UNQUANTIFIED = -0.88  # the other negative code, -0.99, stands for no sample
 
@@ -41,12 +41,16 @@ class ETEXDataset(PaperDataset):
     def concentration(self) -> Tensor:
         return self._readings
 
-    def _parse(self) -> tuple[Tensor, Tensor]:
-        releases = self._matrix("etex_1.mat", "pmch"), self._matrix("etex_2.mat", "pmcp")
+    def _load(self) -> tuple[Tensor, Tensor]:
+        files = self._read_files()
+        releases = [
+            read_matrix(files["etex_1.mat"], "pmch"),
+            read_matrix(files["etex_2.mat"], "pmcp"),
+        ]
         coded = torch.cat([release.T for release in releases])
         self.unquantified = coded == _UNQUANTIFIED
         # The file's distance matrix contradicts its positions, so only the positions are read.
-        coordinates = _decimal_degrees(self._matrix("A_etex.mat", "latlon"))
+        coordinates = _decimal_degrees(read_matrix(files["A_etex.mat"], "latlon"))
         return coded.masked_fill(coded < 0, torch.nan), coordinates
 
 

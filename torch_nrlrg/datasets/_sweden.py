@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torch_nrlrg.datasets._paper_dataset import PaperDataset
+from torch_nrlrg.datasets._paper_dataset import PaperDataset, read_matrix
 
 
 class SwedishTemperatureDataset(PaperDataset):
@@ -31,7 +31,8 @@ class SwedishTemperatureDataset(PaperDataset):
     def temperature(self) -> Tensor:
         return self._readings
 
-    def _parse(self) -> tuple[Tensor, Tensor]:
+    def _load(self) -> tuple[Tensor, Tensor]:
+        files = self._read_files()
         # The file's distance matrix mixes miles with kilometres, so only the positions are read.
-        coordinates = self._matrix("city45data.mat", "coord45")
-        return self._matrix("smhi_temp_17.mat", "temp_17"), coordinates
+        coordinates = read_matrix(files["city45data.mat"], "coord45")
+        return read_matrix(files["smhi_temp_17.mat"], "temp_17"), coordinates

@@ -18,6 +18,7 @@ class Weather:
     station_ids: list[str]
     station_names: list[str]
     dates: list[str]
+    elevation: Tensor | None = None  # [stations], metres; always set by load_us_weather
 
 
 def load_us_weather(*, complete_only: bool = False) -> Weather:
@@ -32,4 +33,5 @@ def load_us_weather(*, complete_only: bool = False) -> Weather:
             data["station_ids"][keep].tolist(),
             data["station_names"][keep].tolist(),
             data["dates"].tolist(),
+            torch.from_numpy(data["elevation"][keep]),
         )
