@@ -26,7 +26,9 @@ _FIT_KEYS = (
     "checksum",
 )
 # An older checkpoint gets these as empty tensors, which must mean what their absence meant.
-_ADDED_IN_FORMAT_2: tuple[str, ...] = ()
+_ADDED_IN_FORMAT_2: tuple[str, ...] = (
+    *("missed_starts", "missed_rows", "observed_weight", "target_squares"),
+)
 KEYS = _HEAD_KEYS + _FIT_KEYS + _ADDED_IN_FORMAT_2
 
 
