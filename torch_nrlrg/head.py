@@ -161,7 +161,7 @@ class NRLRGHead(StatefulModule):
             batches: Tuples of the arguments of :meth:`fit`. They are drawn without autograd.
             group: A process group. Every rank then fits all ranks' rows, in rank order.
         """
-        self._commit(self._cost.fit_batches(batches, self.W.device, group))
+        self._commit(self._cost.fit_batches(batches, self.W.device, group), anew=True)
         return self
 
     @lasting
@@ -254,7 +254,7 @@ class NRLRGHead(StatefulModule):
         batch = self._cost.read(features, targets, sample_weight, self.W.device)
         candidates = {"alphas": alphas, "betas": betas, "bias_betas": bias_betas}
         state, scores = self._cost.tune(batch, candidates, splits, non_negative("tie", tie))
-        self._commit(state)
+        self._commit(state, anew=True)
         self.tuning = scores
         return self
 

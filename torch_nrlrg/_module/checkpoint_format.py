@@ -27,6 +27,7 @@ _FIT_KEYS = (
 )
 # An older checkpoint gets these as empty tensors, which must mean what their absence meant.
 _ADDED_IN_FORMAT_2: tuple[str, ...] = (
+    "fitted_on",  # a digest of the weights that gave the features; the module writes it
     *("missed_starts", "missed_rows", "observed_weight", "target_squares"),
 )
 KEYS = _HEAD_KEYS + _FIT_KEYS + _ADDED_IN_FORMAT_2

@@ -1,9 +1,11 @@
 """The part of the head that makes its state behave under ``nn.Module``'s machinery."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from multiprocessing.context import get_spawning_popen
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from torch_nrlrg._costs.choice import cost_of
@@ -11,6 +13,13 @@ from torch_nrlrg._costs.protocol import Cost, Fitted
 from torch_nrlrg._module import checkpoint_format
 from torch_nrlrg._torch.modes import lasting
 from torch_nrlrg._torch.spare_rows import moved
+
+
+class _UnlistedBuffers(dict[str, Tensor | None]):
+    """Buffers that can be read by name, and that ``named_buffers`` does not find."""
+
+    def items(self) -> Any:
+        return {}.items()
 
 
 class StatefulModule(nn.Module):
@@ -28,6 +37,9 @@ class StatefulModule(nn.Module):
     _is_fitted: bool
     _single_suffices: bool
     _channels: int | None
+    # A model that holds the head may set the function. Each fit then records its result.
+    _digest_of_weights: Callable[[], bytes | None] | None = None
+    _fitted_on: bytes | None = None
 
     def __init__(self, cost: Cost[Any]) -> None:
         super().__init__()
@@ -36,9 +48,13 @@ class StatefulModule(nn.Module):
             self.register_buffer(name, None, persistent=not name.startswith("_"))
         self._adopt(cost, None, torch.get_default_device())
 
-    def _commit(self, state: Fitted) -> None:
+    def _commit(self, state: Fitted, anew: bool = False) -> None:
+        """``anew`` says that the state keeps none of the earlier samples."""
+        anew = anew or self._state is None
         cost = cost_of(self.in_features, state.graph, state.settings)
         state.commit(lambda done: self._adopt(cost, done, self.W.device))
+        if anew:
+            self._fitted_on = self._digest_of_weights() if self._digest_of_weights else None
 
     @lasting
     def _adopt(self, cost: Cost[Any], state: Fitted | None, device: torch.device) -> None:
@@ -55,10 +71,19 @@ class StatefulModule(nn.Module):
     def _buffers_of(self, state: Fitted | None, device: torch.device) -> dict[str, Tensor | None]:
         if state is not None:
             return dict(self._buffers) | state.buffers()
-        # Empty, so that DDP has nothing to broadcast even if the ranks' graphs differ.
         W, Q = (torch.empty(self.in_features, 0, dtype=torch.float64, device=device) for _ in "WQ")
         derived = dict.fromkeys(("_offset", "_single_weight", "_single_offset"))
         return dict(self._buffers) | derived | {"W": W, "Q": Q}
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
+        """Among several processes, keep the buffers from DDP, which finds them through here.
+
+        It would write rank 0's W over that of the others, and leave the rest of their state. Only
+        the outermost module can ask it not to, and the head does not know that module.
+        """
+        if not torch.compiler.is_compiling() and dist.is_available() and dist.is_initialized():
+            self._buffers = _UnlistedBuffers(dict.items(self._buffers))
+        return super().named_modules(*args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Follow a move to another device, and ignore a cast."""
@@ -69,11 +94,13 @@ class StatefulModule(nn.Module):
 
     @lasting
     def _saved(self) -> dict[str, Tensor]:
-        return checkpoint_format.save(self._cost, self._state)
+        digest = torch.tensor(list(self._fitted_on or b""), dtype=torch.uint8, device="cpu")
+        return checkpoint_format.save(self._cost, self._state) | {"fitted_on": digest}
 
     @lasting
     def _restore(self, saved: dict[str, Tensor], device: torch.device) -> None:
         self._adopt(*checkpoint_format.load(saved, self.in_features, device), device)
+        self._fitted_on = bytes(saved["fitted_on"].tolist()) or None
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination.update({prefix + key: value for key, value in self._saved().items()})
@@ -111,9 +138,14 @@ class StatefulModule(nn.Module):
         attributes = super().__getstate__()
         for name in ("_cost", "_state"):
             del attributes[name]
-        buffers = self._buffers_of(None, self.W.device)
-        return attributes | {"_buffers": buffers, "_pickled": self._saved()}
+        attributes.pop("_digest_of_weights", None)
+        saved: dict[str, Any] = self._saved()
+        if get_spawning_popen() is not None:
+            # Tensors would travel as file descriptors, which close when these copies are dropped.
+            saved = {key: tensor.cpu().numpy() for key, tensor in saved.items()}
+        return attributes | {"_buffers": self._buffers_of(None, self.W.device), "_pickled": saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._restore(checkpoint_format.migrated(self.__dict__.pop("_pickled")), self.W.device)
+        saved = {key: torch.as_tensor(value) for key, value in vars(self).pop("_pickled").items()}
+        self._restore(checkpoint_format.migrated(saved), self.W.device)
