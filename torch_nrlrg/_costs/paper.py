@@ -36,7 +36,8 @@ class PaperCost(SharedFeatureCost[State]):
         _solvers.check_size(self.settings, self.graph.num_nodes, self.width)
 
     def fit(self, samples: Samples, previous: FittedOnSamples | None) -> State:
-        return State.solve(samples.system(self.graph, self.settings), samples)
+        guess = previous.solved.coefficients if isinstance(previous, State) else None
+        return State.solve(samples.system(self.graph, self.settings), samples, guess)
 
     def refit(self, previous: FittedOnSamples, kept: Tensor | None) -> State:
         if not isinstance(previous, State):  # set_graph has come from another cost

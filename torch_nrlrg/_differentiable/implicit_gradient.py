@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torch_nrlrg import _solvers
 from torch_nrlrg._equations.basis import decompose
+from torch_nrlrg._equations.collecting import collect
 from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._equations.statistics import COMPLETE, Statistics, collect, design_rows
+from torch_nrlrg._equations.statistics import Statistics, design_rows
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor, check_width, output_dtype
 from torch_nrlrg._input.batch import Batch, Layout
@@ -21,6 +22,8 @@ from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.graph._structure import Graph
 
 Scalar = float | Tensor
+
+_NEGLIGIBLE_ALPHA = 1e-10  # of G's largest eigenvalue: dividing by less would magnify rounding
 
 
 class Solution:
@@ -73,6 +76,7 @@ class Problem:
         }
         constant = replace(statistics, **tensors)
         constant.check()
+        constant = constant.settled()
 
         def scalar(name: str) -> Scalar:
             value = overrides.get(name)
@@ -149,7 +153,7 @@ class _Implicit(torch.autograd.Function):
         adjoint, gram_gradient = ctx.inverse(gradient), None
         if directions.num_dropped:
             dropped = gradient - directions.rotate(gradient) @ directions.vectors.T
-            if alpha > 1e-10 * float(system.basis.values[-1]):
+            if alpha > _NEGLIGIBLE_ALPHA * float(system.basis.values[-1]):
                 adjoint = adjoint + dropped / alpha
             else:
                 # The minimum-norm W lies in G's range and turns with it: dW = (I − GG⁺) dG G⁺W.
@@ -159,6 +163,12 @@ class _Implicit(torch.autograd.Function):
                 dual = (ctx.solution.flatten(0, 1)[:, :width] @ vectors * inverse) @ vectors.T
                 gram_gradient = dropped.flatten(0, 1)[:, :width].T @ dual
         return adjoint, gram_gradient, None, None, None
+
+
+def masked_errors(predictions: Tensor, batch: Batch) -> Tensor:
+    """Predictions less targets, and zero at the gaps."""
+    errors = predictions - batch.targets
+    return errors.masked_fill_(batch.targets.isnan(), 0.0) if batch.may_have_gaps else errors
 
 
 def _laplacian_times(graph: Graph, rows: Tensor) -> Tensor:
@@ -174,17 +184,20 @@ def solve(problem: Problem, laplacian_times: Callable[[Tensor], Tensor] | None =
     if not torch.is_grad_enabled():
         return solution
     width = len(statistics.gram)
-    fitted = solution @ statistics.design_gram
     if system.statistics.has_gaps:
-        fitted = fitted * (statistics.slots == COMPLETE)[..., None]
-        own = (statistics.slots >= 0).nonzero(as_tuple=True)  # in the order of gap_grams
-        fitted = fitted.index_put(own, (solution[own][:, None] @ statistics.gap_grams)[:, 0])
+        design = design_rows(problem.batch.features, statistics.mean)
+        errors = masked_errors(
+            predict(solution, statistics.mean, problem.batch.features), problem.batch
+        )
+        unexplained = -total(errors.flatten(1).T @ design, problem.group).view_as(solution)
+    else:
+        unexplained = statistics.cross - solution @ statistics.design_gram
     weights = torch.nn.functional.pad(solution[..., :width], (0, system.settings.bias))
     if laplacian_times is None:
         rough = _laplacian_times(system.graph, solution)
     else:
         rough = laplacian_times(solution)
-    residual = statistics.cross - fitted - problem.alpha * weights - problem.smoothing(rough)
+    residual = unexplained - problem.alpha * weights - problem.smoothing(rough)
     return _Implicit.apply(residual, statistics.gram, solution, system, inverse)
 
 
@@ -203,10 +216,8 @@ def cost(problem: Problem) -> Tensor:
             stacklevel=4,
         )
     solution = _solvers.choose(system).inverse_of(system)(system.statistics.cross)
-    errors = predict(solution, statistics.mean, batch.features) - batch.targets
-    if system.statistics.has_gaps:
-        errors = errors.masked_fill(batch.targets.isnan(), 0.0)
-    errors = errors.flatten()
+    predictions = predict(solution, statistics.mean, batch.features)
+    errors = masked_errors(predictions, batch).flatten()
     differences = solution - solution.mean(0)  # L ignores the mean, which would only cancel
     rough = _laplacian_times(system.graph, differences)
     roughness = differences.flatten(0, 1).T @ rough.flatten(0, 1)

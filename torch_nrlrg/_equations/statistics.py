@@ -1,26 +1,41 @@
-"""What the normal equations need of the samples: accumulate, merge, extend.
+"""What the normal equations need of the samples, and how it is merged and extended.
 
 A *series* is one channel of one node. A sample's *design* row is its features or, with a bias,
 its centred features and a 1; R is that row's length.
+
+A series with a few gaps lists the rows that it missed, and its Gram matrix is G less theirs. One
+with many gaps, or any where the rows are not kept, has a Gram matrix of its own.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_nrlrg._equations.gap_grams import check_memory, fits_in_memory, grams_without
+from torch_nrlrg._equations.missed_rows import MissedRows
 from torch_nrlrg._input.arrays import all_finite
-from torch_nrlrg._input.batch import Batch
-from torch_nrlrg._torch.distributed import Group, total
 from torch_nrlrg._torch.spare_rows import append, with_room
 
-# Slots of series that need no Gram matrix of their own. They index `_gram_table` from its end.
-COMPLETE = -1
+# Slots of series that have no Gram matrix of their own.
+SHARED = -1  # G, less the rows in its list if it has one
 EMPTY = -2
 
-_MAX_GAP_BYTES = 4 * 2**30
-_CHUNK_ENTRIES = 2**21
+_LEAST_LISTED_SHARE = 0.5  # of the weight; below it, G less the gaps would cancel
+
+
+@dataclass(frozen=True)
+class History:
+    """The rows that lists of gaps and a newcomer's readings refer to."""
+
+    features: Tensor  # [N, K]
+    weights: Tensor  # [N]
+
+    def root(self, mean: Tensor | None) -> Tensor:
+        """[N, R], whose Gram matrix is that of a complete series."""
+        return design_rows(self.features, mean) * self.weights.sqrt()[:, None]
 
 
 @dataclass(frozen=True)
@@ -30,13 +45,17 @@ class Statistics:
     mean: Tensor | None  # [K], with a bias
     gram: Tensor  # [K, K], G, centred with a bias
     cross: Tensor  # [M, C, R], B transposed
-    slots: Tensor  # [M, C], COMPLETE, EMPTY or a position in gap_grams
-    gap_grams: Tensor  # [P, R, R], over the rows that a series with gaps observed
+    observed: Tensor  # [M, C], the weight of each series' readings
+    squares: Tensor | None  # [M, C], the weighted sum of their squares, where it is known
+    slots: Tensor  # [M, C], SHARED, EMPTY or a position in gap_grams
+    gap_grams: Tensor  # [P, R, R], in the order of their series
+    missed: MissedRows
+    history: History | None
     root: Tensor | None = None  # [N, K] with rootᵀ root = G, while N < K
 
     @cached_property
     def has_gaps(self) -> bool:
-        return bool((self.slots != COMPLETE).any())
+        return self.missed.size > 0 or bool((self.slots != SHARED).any())
 
     @property
     def design_gram(self) -> Tensor:
@@ -51,20 +70,84 @@ class Statistics:
                 f"expected at least one sample of positive weight, got {self.count} samples "
                 "of total weight 0"
             )
-        _check_overflow(self.gram, self.cross)
+        check_overflow(self.gram, self.cross)
 
     def ready_to_grow(self) -> "Statistics":
         return replace(self, cross=with_room(self.cross), root=None)
 
+    def series_of(self, nodes: np.ndarray) -> np.ndarray:
+        channels = self.slots.shape[1]
+        return (nodes[:, None].astype(np.int64) * channels + np.arange(channels)).ravel()
+
+    def series_grams(self, series: np.ndarray) -> Tensor:
+        """[len(series), R, R], the Gram matrices of any series, numbered node by node."""
+        slots, missed = self.slots.flatten()[series], self.missed.of_series(series)
+        own, listed = slots >= 0, missed.counts > 0
+        if own.all():
+            return self.gap_grams.index_select(0, slots)
+        if self.history is not None and listed.all():
+            return grams_without(self.history.root(self.mean), missed)
+        grams = (slots == SHARED)[:, None, None] * self.design_gram
+        grams[own] = self.gap_grams[slots[own]]
+        if listed.any():
+            grams[torch.from_numpy(listed)] = self.series_grams(series[listed])
+        return grams
+
+    def summed_gram(self, series: np.ndarray) -> Tensor:
+        """[R, R], the sum of ``series_grams``, without a matrix for each."""
+        slots = self.slots.flatten()[series]
+        gram, sharing = self.gap_grams[slots[slots >= 0]].sum(0), int((slots == SHARED).sum())
+        if self.history is None:
+            return gram + sharing * self.design_gram
+        root = self.history.root(self.mean)
+        missing = self.missed.of_series(series).rows.bincount(minlength=self.count).to(root)
+        return gram + (root.T * (sharing - missing)) @ root
+
+    def settled(self, longest: float | None = None) -> "Statistics":
+        """With a Gram matrix of its own for each series whose list is over ``longest`` rows.
+
+        By default that is where the list would take longer to solve with.
+        """
+        if self.missed.size == 0:
+            return self
+        counts, size = self.missed.counts, self.cross.shape[-1]
+        share = self.observed.flatten().cpu().numpy() / (self.weight or 1.0)
+        leaving = (counts > 0) & (share < _LEAST_LISTED_SHARE)
+        long = leaving | (counts > (size + size**2 / 16 if longest is None else longest))
+        if longest == 0 or fits_in_memory(len(self.gap_grams) + int(long.sum()), size):
+            leaving = long
+        if not leaving.any():
+            return self
+        slots = self.slots.flatten().cpu().numpy()
+        empty = leaving & (share == 0)
+        own = (slots >= 0) | (leaving & ~empty)
+        check_memory(int(own.sum()), size)
+        return replace(
+            self,
+            slots=self._slots(own, empty | (slots == EMPTY)),
+            gap_grams=self.series_grams(np.flatnonzero(own)),
+            missed=self.missed.without(leaving),
+        )
+
+    def without_history(self) -> "Statistics":
+        return replace(self.settled(longest=0), history=None)
+
     def scaled(self, factor: float) -> "Statistics":
         if factor == 1:
             return self
+        history, gaps = self.history, self
+        if factor == 0:
+            slots, missed = torch.full_like(self.slots, SHARED), MissedRows.none(self.slots.numel())
+            gaps = replace(self, slots=slots, gap_grams=self.gap_grams[:0], missed=missed)
         return replace(
-            self,
+            gaps,
             weight=self.weight * factor,
             gram=self.gram * factor,
             cross=self.cross * factor,
-            gap_grams=self.gap_grams * factor,
+            observed=self.observed * factor,
+            squares=None if self.squares is None else self.squares * factor,
+            gap_grams=gaps.gap_grams * factor,
+            history=history and History(history.features, history.weights * factor),
             root=None,
         )
 
@@ -73,61 +156,80 @@ class Statistics:
         own = slots >= 0
         gap_grams = self.gap_grams[slots[own]]
         slots[own] = torch.arange(len(gap_grams), device=slots.device)
-        return replace(self, cross=self.cross[nodes], slots=slots, gap_grams=gap_grams)
-
-    def with_nodes(self, batch: Batch) -> "Statistics":
-        """Add the nodes of ``batch``, which holds the same samples, or none for a cold start."""
-        design = design_rows(batch.features, self.mean)
-        cross, slots, gap_grams = _per_series(design, batch, None)
-        if len(design) == 0:
-            slots.fill_(EMPTY)
-        _check_overflow(cross)
         return replace(
             self,
-            cross=append(self.cross, cross),
-            slots=append(self.slots, torch.where(slots >= 0, slots + len(self.gap_grams), slots)),
-            gap_grams=append(self.gap_grams, gap_grams),
+            cross=self.cross[nodes],
+            observed=self.observed[nodes],
+            squares=None if self.squares is None else self.squares[nodes],
+            slots=slots,
+            gap_grams=gap_grams,
+            missed=self.missed.of_series(self.series_of(nodes.cpu().numpy())),
         )
 
-    def merged(self, other: "Statistics") -> "Statistics":
-        """The statistics of both sets of samples."""
-        count, weight = self.count + other.count, self.weight + other.weight
-        if self.weight == 0 or other.weight == 0:
-            return replace(other if self.weight == 0 else self, count=count)
-        mean = None
-        if self.mean is not None and other.mean is not None:
-            mean = torch.lerp(self.mean, other.mean, other.weight / weight)
-        own = (self.slots >= 0) | (self.slots != other.slots)
-        num_own, size = int(own.sum()), self.cross.shape[-1]
-        _check_gap_memory(num_own, size)
-        slots = self.slots.clone()
-        slots[own] = torch.arange(num_own, device=slots.device)
-        gram, cross, gap_grams = (
-            a + b for a, b in zip(self._about(mean, own), other._about(mean, own), strict=True)
+    def with_nodes(self, new: "Statistics") -> "Statistics":
+        """Add the nodes of ``new``, which are those of the same samples."""
+        slots = torch.where(new.slots >= 0, new.slots + len(self.gap_grams), new.slots)
+        squares = None
+        if self.squares is not None and new.squares is not None:
+            squares = append(self.squares, new.squares)
+        return replace(
+            self,
+            cross=append(self.cross, new.cross),
+            observed=append(self.observed, new.observed),
+            squares=squares,
+            slots=append(self.slots, slots),
+            gap_grams=append(self.gap_grams, new.gap_grams),
+            missed=self.missed.with_series(new.missed),
         )
-        return Statistics(count, weight, mean, gram, cross, slots, gap_grams)
 
-    def series_grams(self, slots: Tensor) -> Tensor:
-        """[..., R, R], the Gram matrix of any series, by slot."""
-        if slots.numel() == 0:
-            return self.gap_grams[:0]
-        return self._gram_table()[slots]
+    def merged(self, later: "Statistics") -> "Statistics":
+        """The statistics of both sets of samples. Both keep their history, or neither."""
+        weight, mean, history, squares = self.weight + later.weight, None, None, None
+        if self.mean is not None and later.mean is not None:
+            mean = torch.lerp(self.mean, later.mean, later.weight / (weight or 1.0))
+        if self.history is not None and later.history is not None:
+            history = History(
+                append(self.history.features, later.history.features),
+                append(self.history.weights, later.history.weights),
+            )
+        if self.squares is not None and later.squares is not None:
+            squares = self.squares + later.squares
+        observed = self.observed + later.observed
+        unlisted = ((self.slots != SHARED) | (later.slots != SHARED)).flatten().cpu().numpy()
+        empty = unlisted & (observed == 0).flatten().cpu().numpy()
+        own = np.flatnonzero(unlisted & ~empty)
+        check_memory(len(own), self.cross.shape[-1])
+        gram, cross, gap_grams = self._about(mean, own)
+        more_gram, more_cross, more_grams = later._about(mean, own)
+        return Statistics(
+            self.count + later.count,
+            weight,
+            mean,
+            gram + more_gram,
+            cross + more_cross,
+            observed,
+            squares,
+            self._slots(unlisted & ~empty, empty),
+            gap_grams.add_(more_grams),
+            self.missed.without(unlisted).followed_by(later.missed.without(unlisted), self.count),
+            history,
+        )
 
-    def _gram_table(self) -> Tensor:
-        complete = self.design_gram[None]
-        return torch.cat([self.gap_grams, torch.zeros_like(complete), complete])
+    def _slots(self, own: np.ndarray, empty: np.ndarray) -> Tensor:
+        slots = np.where(own, own.cumsum() - 1, np.where(empty, EMPTY, SHARED))
+        return torch.from_numpy(slots).to(self.slots.device).view_as(self.slots)
 
-    def _about(self, mean: Tensor | None, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _about(self, mean: Tensor | None, series: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """G, B and the Gram matrices of some series, centred on another mean."""
-        grams = self.series_grams(self.slots[series])
+        grams = self.series_grams(series)
         if mean is None or self.mean is None:
             return self.gram, self.cross, grams
         # A design row changes by its last entry, the 1, times this step.
         step = torch.nn.functional.pad(self.mean - mean, (0, 1))
-        grams = grams + grams[:, :, -1:] * step
-        grams = grams + grams[:, -1:, :] * step[:, None]
+        grams.addcmul_(grams[:, :, -1:].clone(), step)
+        grams.addcmul_(grams[:, -1:, :].clone(), step[:, None])
         gram = torch.addr(self.gram, step[:-1], step[:-1], alpha=self.weight)
-        return gram, self.cross + self.cross[..., -1:] * step, grams
+        return gram, torch.addcmul(self.cross, self.cross[..., -1:], step), grams
 
 
 def design_rows(features: Tensor, mean: Tensor | None) -> Tensor:
@@ -136,92 +238,6 @@ def design_rows(features: Tensor, mean: Tensor | None) -> Tensor:
     return torch.nn.functional.pad(features - mean, (0, 1), value=1.0)
 
 
-def collect(batch: Batch, bias: bool, group: Group = None) -> Statistics:
-    """The statistics of a batch, or of all ranks' batches together. Differentiable."""
-    features, weights = batch.features, batch.weights
-    count: int = len(features)
-    weight = float(count if weights is None else weights.sum())
-    if group is not None:
-        sizes = total(features.new_tensor([count, weight]), group)
-        count, weight = int(sizes[0]), float(sizes[1])
-    mean = _mean(batch, weight, group) if bias else None
-    design = design_rows(features, mean)
-    root = design[:, :-1] if bias else design
-    if weights is not None:
-        root = root * weights.sqrt()[:, None]
-    gram = total(root.T @ root, group)
-    thin = group is None and count < features.shape[1]
-    return Statistics(
-        count,
-        weight,
-        mean,
-        gram,
-        *_per_series(design, batch, group),
-        root.clone() if thin else None,
-    )
-
-
-def _mean(batch: Batch, weight: float, group: Group) -> Tensor:
-    def average(rows: Tensor) -> Tensor:
-        summed = rows.sum(0) if batch.weights is None else batch.weights @ rows
-        return total(summed, group) / (weight or 1.0)
-
-    # The second pass makes a constant feature centre to exactly zero.
-    rough = average(batch.features.detach())
-    return rough + average(batch.features - rough)
-
-
-def _per_series(design: Tensor, batch: Batch, group: Group) -> tuple[Tensor, Tensor, Tensor]:
-    """The fields cross, slots and gap_grams."""
-    shape, size = batch.targets.shape[1:], design.shape[1]
-    targets = batch.targets.flatten(1)
-    weighted = design if batch.weights is None else design * batch.weights[:, None]
-    slots = torch.full((shape.numel(),), COMPLETE, device=design.device)
-    gap_grams = design.new_empty(0, size, size)
-    if total(slots.new_tensor(batch.may_have_gaps), group):
-        missing = targets.isnan()
-        targets = targets.masked_fill(missing, 0.0)
-        counted = missing.new_ones(len(missing)) if batch.weights is None else batch.weights > 0
-        num_missing = total((missing & counted[:, None]).sum(0), group)
-        empty = (num_missing > 0) & (num_missing == total(counted.sum(), group))
-        own = (num_missing > 0) & ~empty
-        num_own = int(own.sum())
-        _check_gap_memory(num_own, size)
-        slots[empty] = EMPTY
-        slots[own] = torch.arange(num_own, device=design.device)
-        if num_own:
-            gap_grams = total(_masked_grams(weighted, design, ~missing[:, own]), group)
-    cross = total(weighted.T @ targets, group).T
-    return cross.unflatten(0, shape), slots.view(shape), gap_grams
-
-
-def _masked_grams(weighted: Tensor, design: Tensor, observed: Tensor) -> Tensor:
-    """[P, R, R]: for each column of ``observed``, the sum of its rows' outer products."""
-    num_series, size = observed.shape[1], design.shape[1]
-    step = max(1, _CHUNK_ENTRIES // (size * min(size, num_series)))
-    grams = design.new_zeros(num_series, size, size)
-    chunks = zip(observed.split(step), weighted.split(step), design.split(step), strict=True)
-    for seen, left, right in chunks:
-        mask = seen.to(design.dtype)
-        # Either way it is one matrix product; expand the smaller pair of factors.
-        if num_series < size:
-            product = (mask[:, :, None] * left[:, None]).flatten(1).T @ right
-        else:
-            product = mask.T @ (left[:, :, None] * right[:, None]).flatten(1)
-        grams += product.view_as(grams)
-    return grams
-
-
-def _check_overflow(*sums: Tensor) -> None:
+def check_overflow(*sums: Tensor) -> None:
     if not all(map(all_finite, sums)):
         raise ValueError("products of the features and targets overflow float64: rescale them")
-
-
-def _check_gap_memory(num_series: int, size: int) -> None:
-    needed = 8 * num_series * size**2
-    if needed > _MAX_GAP_BYTES:
-        raise ValueError(
-            f"{num_series} nodes with gaps need a {size}×{size} matrix each, "
-            f"{needed / 2**30:.1f} GiB; the limit is {_MAX_GAP_BYTES // 2**30} GiB. "
-            "Use fewer features, or drop the samples in which most nodes are missing."
-        )

@@ -12,10 +12,19 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._equations.basis import Basis
+from torch_nrlrg._equations.gap_grams import grams_without
+from torch_nrlrg._equations.missed_rows import MissedRows
 from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._equations.statistics import COMPLETE, EMPTY, Statistics
+from torch_nrlrg._equations.statistics import SHARED, History, Statistics
+from torch_nrlrg._equations.terms import Blocks, Coupling, Dense, Equations, Listed
 from torch_nrlrg._torch.spare_rows import allocate
+from torch_nrlrg.graph._product import Adjacency
 from torch_nrlrg.graph._structure import Graph
+
+_ROTATED_ENTRIES = 2**19  # of Gram matrices at a time, so that the temporaries stay in the cache
+_FORGOTTEN = 1e-290  # readings of less weight than this have lost their digits to underflow
+_LOST_PENALTY = 1e-14  # of an eigenvalue: a smaller α is rounded away beside it
+_SINGULAR = 1e-12  # of a complete series' block
 
 
 @dataclass(frozen=True)
@@ -24,7 +33,8 @@ class Directions:
 
     vectors: Tensor  # [R, r]
     values: Tensor  # [r]
-    ridge: Tensor  # [r]
+    penalty: Tensor  # [r]
+    ridge: Tensor  # [r], their sum
     coupling: Tensor  # [r]
 
     @classmethod
@@ -33,13 +43,15 @@ class Directions:
         resolved = values + settings.alpha > basis.noise
         if not resolved.all():
             values, vectors = values[resolved], vectors[:, resolved]
-        ridge, coupling = values + settings.alpha, values * settings.beta
+        penalty, coupling = torch.full_like(values, settings.alpha), values * settings.beta
+        ridge = values + penalty
         if not settings.bias:
-            return cls(vectors, values, ridge, coupling)
+            return cls(vectors, values, penalty, ridge, coupling)
         level = values.new_full((1,), weight)
         return cls(
             torch.block_diag(vectors, vectors.new_ones(1, 1)),
             torch.cat([values, level]),
+            torch.nn.functional.pad(penalty, (0, 1)),
             torch.cat([ridge, level]),
             torch.cat([coupling, level * settings.level_beta]),
         )
@@ -89,41 +101,95 @@ class System:
         kept.reciprocal_()
         return result
 
-    @cached_property
-    def stranded(self) -> Tensor:
-        """[M, C]: series with no readings and no path to one that has some."""
-        empty = (self.statistics.slots == EMPTY).cpu().numpy()
-        stranded = np.zeros_like(empty)
-        for channel in range(empty.shape[1]):
-            if len(nodes := np.flatnonzero(empty[:, channel])):
-                stranded[nodes, channel] = self.graph.enclosed_groups(nodes) >= 0
-        return torch.from_numpy(stranded).to(self.device)
+    def blocks(self, nodes: np.ndarray | None = None) -> Blocks:
+        """The data term of these nodes, in this order; by default of all."""
+        statistics, directions = self.statistics, self.directions
+        if not statistics.has_gaps:
+            return Blocks(directions.values[None])
+        at = slice(None) if nodes is None else torch.from_numpy(nodes)
+        slots, share = statistics.slots[at].flatten(), statistics.observed[at] / statistics.weight
+        missed, history, dense, listed = statistics.missed, statistics.history, None, None
+        if len(series := (slots >= 0).nonzero()[:, 0]):
+            dense = Dense(series, _rotated(statistics.gap_grams, slots[series], directions.vectors))
+        if missed.size and nodes is not None:
+            missed = missed.of_series(statistics.series_of(nodes))
+        if missed.size and history is not None:
+            listed = _listed(missed, history, statistics.mean, directions.vectors)
+        if dense is None and listed is None and share.all():
+            return Blocks(directions.values[None])
+        return Blocks(directions.values[None], share, dense, listed)
+
+    def equations(
+        self,
+        nodes: np.ndarray | None = None,
+        links: Adjacency | None = None,
+        outward: np.ndarray | None = None,
+    ) -> Equations:
+        """Those of all nodes; or of some, given the edges among them and from them to others."""
+        strength = self.directions.coupling[None]
+        if nodes is None or links is None:
+            coupling = Coupling.laplacian(self.graph, strength)
+        else:
+            degree = torch.from_numpy(self.graph.degree[nodes]).to(self.device)
+            outward = np.zeros(len(nodes)) if outward is None else outward
+            coupling = Coupling(links, degree, strength, outward)
+        return Equations(self.blocks(nodes), self.directions.penalty, (coupling,))
 
     def uninformed_nodes(self, first: int = 0) -> list[int]:
         """Nodes from ``first`` on whose weights or level no reading reaches."""
-        empty = self.statistics.slots[first:] == EMPTY
-        if empty.any() and self.settings.beta > 0 and self.settings.level_beta > 0:
-            empty = self.stranded[first:]
-        return (empty.any(1).nonzero()[:, 0] + first).tolist()
+        empty = (self.statistics.observed < _FORGOTTEN).cpu().numpy()
+        if empty[first:].any() and self.settings.beta > 0 and self.settings.level_beta > 0:
+            for channel in empty.T:
+                if len(nodes := np.flatnonzero(channel)):
+                    channel[nodes] = self.graph.enclosed_groups(nodes) >= 0
+        return (np.flatnonzero(empty[first:].any(1)) + first).tolist()
 
     def check_determined(self) -> None:
         """Refuse gaps that leave many minimisers; iteration would pick an arbitrary one."""
-        directions, slots = self.directions, self.statistics.slots
-        unpenalised = directions.ridge - directions.values <= 1e-14 * directions.values
-        if int(unpenalised.sum()) <= self.settings.bias or not self.statistics.has_gaps:
+        directions, statistics = self.directions, self.statistics
+        unpenalised = directions.penalty <= _LOST_PENALTY * directions.values
+        if int(unpenalised.sum()) <= self.settings.bias or not statistics.has_gaps:
             return
         vectors = (directions.vectors * directions.ridge.rsqrt())[:, unpenalised]
-        for channel in slots.T:
-            nodes = (channel != COMPLETE).nonzero()[:, 0].cpu().numpy()
-            if len(nodes) == 0:
-                continue
+        observed = statistics.observed.cpu().numpy()
+        listed = statistics.missed.counts.reshape(observed.shape) > 0
+        gappy = listed | (statistics.slots != SHARED).cpu().numpy()
+        for channel in np.flatnonzero(gappy.any(0)):
+            nodes = np.flatnonzero(gappy[:, channel])
             groups = self.graph.enclosed_groups(nodes) if self.settings.beta else nodes
-            own = channel[nodes].cpu().numpy()
-            for group in np.unique(groups[(groups >= 0) & (own >= 0)]):
-                members = (groups == group) & (own >= 0)
-                gram = self.statistics.gap_grams[own[members]].sum(0)
-                if torch.linalg.eigvalsh(vectors.T @ gram @ vectors)[0] < 1e-12:
+            read = observed[nodes, channel] > 0
+            for group in np.unique(groups[(groups >= 0) & read]):
+                members = nodes[(groups == group) & read]
+                gram = statistics.summed_gram(members * observed.shape[1] + channel)
+                share = observed[members, channel].max() / statistics.weight
+                if torch.linalg.eigvalsh(vectors.T @ gram @ vectors)[0] < _SINGULAR * share:
                     raise ValueError(
-                        f"node {nodes[members][0]} and the nodes joined to it have too few "
+                        f"node {members[0]} and the nodes joined to it have too few "
                         f"readings to determine W at alpha={self.settings.alpha:g}: raise alpha"
                     )
+
+
+def _rotated(grams: Tensor, slots: Tensor, vectors: Tensor) -> Tensor:
+    size, width = vectors.shape
+    result = grams.new_empty(len(slots), width, width)
+    step = max(1, _ROTATED_ENTRIES // size**2)
+    for part, out in zip(slots.split(step), result.split(step), strict=True):
+        half = (grams.index_select(0, part) @ vectors).mT.contiguous()
+        torch.mm(half.flatten(0, 1), vectors, out=out.flatten(0, 1))
+    return result
+
+
+def _listed(missed: MissedRows, history: History, mean: Tensor | None, vectors: Tensor) -> Listed:
+    def matrices(series: np.ndarray) -> Tensor:
+        return grams_without(history.root(mean) @ vectors, whole.of_series(series))
+
+    features, weights, whole = history.features, history.weights, missed
+    if missed.size < len(features):  # rotate only the rows that are needed
+        used, positions = missed.rows.unique(return_inverse=True)
+        missed = MissedRows(missed.starts, positions.int())
+        features, weights = features[used], weights[used]
+    if mean is None:
+        rows = features @ vectors
+    else:
+        rows = torch.addmm(vectors[-1], features - mean, vectors[:-1])
+    return Listed(missed, rows.mul_(weights.sqrt()[:, None]), matrices)

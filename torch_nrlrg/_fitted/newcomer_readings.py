@@ -32,7 +32,7 @@ def read_readings(
             f"fitted so far (NaN where there is no reading), got {list(targets.shape)}"
         )
     targets = targets.reshape(count, num_new, -1)
-    history = state.history
+    history = statistics.history
     if history is not None and features is None and sample_weight is None:
         return Batch(history.features, targets, history.weights, state.layout, may_have_gaps)
     if features is None and history is None:

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_nrlrg._equations.basis import decompose
+from torch_nrlrg._equations.collecting import collect
 from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._equations.statistics import Statistics, collect
+from torch_nrlrg._equations.statistics import Statistics
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import Batch, Layout, read_batch
 from torch_nrlrg._torch.distributed import Group, gather, in_step
-from torch_nrlrg._torch.spare_rows import append, moved
+from torch_nrlrg._torch.progress import progress
+from torch_nrlrg._torch.spare_rows import moved
 from torch_nrlrg.graph._structure import Graph
 
 _HOST = torch.device("cpu")
@@ -29,38 +31,28 @@ def checksum_of(features: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class History:
-    """The rows that a newcomer's readings are paired with."""
-
-    features: Tensor  # [N, K]
-    weights: Tensor  # [N]
-
-
-@dataclass(frozen=True)
 class Samples:
     """All that a head remembers of its training data."""
 
     statistics: Statistics
-    history: History | None
     checksum: Tensor
     layout: Layout
 
     @classmethod
     def of(cls, batch: Batch, settings: Settings) -> "Samples":
-        history = None
-        if settings.keep_features:
-            features, weights = batch.features, batch.weights
-            history = History(
-                features.clone(memory_format=torch.contiguous_format),
-                features.new_ones(len(features)) if weights is None else weights.clone(),
-            )
-        return cls(
-            collect(batch, settings.bias), history, checksum_of(batch.features), batch.layout
-        )
+        if settings.keep_features:  # the caller may change its tensors afterwards
+            features = batch.features.clone(memory_format=torch.contiguous_format)
+            weights = None if batch.weights is None else batch.weights.clone()
+            batch = replace(batch, features=features, weights=weights)
+        statistics = collect(batch, settings.bias, squares=True)
+        if not settings.keep_features:
+            statistics = statistics.without_history()
+        return cls(statistics, checksum_of(batch.features), batch.layout)
 
     def system(self, graph: Graph, settings: Settings) -> System:
         self.statistics.check()
-        return System(graph, self.statistics.ready_to_grow(), decompose(self.statistics), settings)
+        statistics = self.statistics.settled().ready_to_grow()
+        return System(graph, statistics, decompose(self.statistics), settings)
 
     def merged(self, later: "Samples", forget: float = 1.0) -> "Samples":
         if later.layout.channels != self.layout.channels:
@@ -69,18 +61,11 @@ class Samples:
                 for channels in (self.layout.channels, later.layout.channels)
             )
             raise ValueError(f"targets must have shape {expected} like the earlier ones, got {got}")
-        history = None
-        if self.history is not None and later.history is not None:
-            weights = self.history.weights if forget == 1 else self.history.weights * forget
-            history = History(
-                append(self.history.features, later.history.features),
-                append(weights, later.history.weights),
-            )
         statistics = self.statistics.scaled(forget).merged(later.statistics)
         angle = self.statistics.count * _TURN_PER_ROW
         cos, sin = math.cos(angle), math.sin(angle)
         turn = self.checksum.new_tensor([[cos, -sin], [sin, cos]])
-        return Samples(statistics, history, self.checksum + turn @ later.checksum, self.layout)
+        return Samples(statistics, self.checksum + turn @ later.checksum, self.layout)
 
 
 def accumulate(
@@ -96,14 +81,17 @@ def accumulate(
 
     def local() -> Samples | None:
         samples = None
-        for batch in batches:
-            if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
-                raise ValueError(
-                    "each batch must be (features, targets) or (features, targets, "
-                    f"sample_weight), got a {type(batch).__name__} of another form"
-                )
-            more = Samples.of(read(*batch), settings)
-            samples = more if samples is None else samples.merged(more)
+        total = len(batches) if isinstance(batches, list | tuple) else None
+        with progress("Fitting the head", total, "batches") as bar:
+            for batch in batches:
+                if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+                    raise ValueError(
+                        "each batch must be (features, targets) or (features, targets, "
+                        f"sample_weight), got a {type(batch).__name__} of another form"
+                    )
+                more = Samples.of(read(*batch), settings)
+                samples = more if samples is None else samples.merged(more)
+                bar.update()
         return samples
 
     shares = [in_step(local, lambda _: describe(graph, settings, width), group)]

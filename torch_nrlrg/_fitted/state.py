@@ -8,11 +8,12 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from torch_nrlrg import _solvers
+from torch_nrlrg._equations.collecting import collect_newcomers
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._equations.statistics import Statistics
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._fitted.readout import Readout, cancels
-from torch_nrlrg._fitted.samples import History, Samples
+from torch_nrlrg._fitted.samples import Samples
 from torch_nrlrg._input.arrays import all_finite
 from torch_nrlrg._input.batch import Batch, Layout
 from torch_nrlrg._solvers.result import Solved
@@ -23,22 +24,21 @@ from torch_nrlrg.graph._structure import Graph
 @dataclass(frozen=True)
 class State:
     system: System
-    history: History | None
     checksum: Tensor
     layout: Layout
     solved: Solved
     readout: Readout
 
     @classmethod
-    def solve(cls, system: System, samples: Samples) -> "State":
-        solved = _solvers.choose(system).fit(system)
+    def solve(cls, system: System, samples: Samples, guess: Tensor | None = None) -> "State":
+        solved = _solvers.choose(system).fit(system, guess)
         warn_of_uninformed(system)
         readout = _readout(solved, system.statistics)
-        return cls(system, samples.history, samples.checksum, samples.layout, solved, readout)
+        return cls(system, samples.checksum, samples.layout, solved, readout)
 
     @property
     def samples(self) -> Samples:
-        return Samples(self.system.statistics, self.history, self.checksum, self.layout)
+        return Samples(self.system.statistics, self.checksum, self.layout)
 
     @property
     def graph(self) -> Graph:
@@ -64,7 +64,7 @@ class State:
         system = replace(
             self.system,
             graph=self.system.graph.extended(rows),
-            statistics=statistics.with_nodes(newcomers),
+            statistics=statistics.with_nodes(collect_newcomers(newcomers, statistics)),
         )
         solved = _solvers.choose(system).grow(system, self.solved)
         warn_of_uninformed(system, old)

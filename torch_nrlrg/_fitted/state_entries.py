@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._equations.basis import Basis
+from torch_nrlrg._equations.missed_rows import MissedRows
 from torch_nrlrg._equations.settings import SOLVERS, Settings
-from torch_nrlrg._equations.statistics import Statistics
+from torch_nrlrg._equations.statistics import SHARED, History, Statistics
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._fitted.readout import Readout
-from torch_nrlrg._fitted.samples import History
 from torch_nrlrg._fitted.state import State
 from torch_nrlrg._input.batch import Layout
 from torch_nrlrg._solvers.result import Drift, Solved
@@ -65,12 +65,16 @@ def entries_of(state: State) -> dict[str, Entry]:
         "cross": statistics.cross,
         "gap_slots": statistics.slots,
         "gap_grams": statistics.gap_grams,
+        "missed_starts": statistics.missed.starts,
+        "missed_rows": statistics.missed.rows,
+        "observed_weight": statistics.observed,
+        "target_squares": statistics.squares,
         "basis_values": basis.values,
         "basis_vectors": basis.vectors,
         "basis_noise": basis.noise,
         "checksum": state.checksum,
-        "features": None if state.history is None else state.history.features,
-        "sample_weight": None if state.history is None else state.history.weights,
+        "features": None if statistics.history is None else statistics.history.features,
+        "sample_weight": None if statistics.history is None else statistics.history.weights,
     }
 
 
@@ -91,6 +95,53 @@ def _check_state_shapes(
     check_shapes(saved, expected)
 
 
+def statistics_of(
+    saved: Mapping[str, Tensor], settings: Settings, device: torch.device
+) -> Statistics:
+    def copy(key: str) -> Tensor:
+        return with_room(saved[key].to(device))
+
+    count, slots = int(saved["num_samples"]), copy("gap_slots")
+    return Statistics(
+        count,
+        float(saved["total_weight"]),
+        copy("mean") if settings.bias else None,
+        copy("gram"),
+        copy("cross"),
+        with_room(_observed(saved, settings).to(device)),
+        copy("target_squares") if saved["target_squares"].numel() else None,
+        slots,
+        copy("gap_grams"),
+        _missed_rows(saved, slots.numel(), count),
+        History(copy("features"), copy("sample_weight")) if settings.keep_features else None,
+    )
+
+
+def _missed_rows(saved: Mapping[str, Tensor], num_series: int, count: int) -> MissedRows:
+    if saved["missed_rows"].numel() == 0:
+        return MissedRows.none(num_series)
+    check_shapes(saved, {"missed_starts": (num_series + 1,)})
+    missed = MissedRows(*(with_room(saved[f"missed_{part}"].cpu()) for part in ("starts", "rows")))
+    missed.matrix(count).check_format(full_check=True)
+    return missed
+
+
+def _observed(saved: Mapping[str, Tensor], settings: Settings) -> Tensor:
+    """Format 1 has it only under a bias. Otherwise the size of a series' Gram matrix stands in."""
+    slots, grams, weight = saved["gap_slots"], saved["gap_grams"], saved["total_weight"]
+    if saved["observed_weight"].numel():
+        check_shapes(saved, {"observed_weight": tuple(slots.shape)})
+        return saved["observed_weight"]
+    observed = (slots == SHARED) * weight
+    if settings.bias:
+        own = grams[:, -1, -1]
+    else:
+        shares = grams.diagonal(dim1=1, dim2=2) / saved["gram"].diagonal()
+        own = weight * shares.nanmean(1).nan_to_num(1.0)
+    observed[slots >= 0] = own[slots[slots >= 0]]
+    return observed
+
+
 def state_of(
     saved: Mapping[str, Tensor], graph: Graph, settings: Settings, device: torch.device
 ) -> State:
@@ -99,13 +150,7 @@ def state_of(
 
     _check_state_shapes(saved, graph.num_nodes, int(saved["in_features"]), settings)
     layout, coefficients = layout_of(saved), with_room(coefficients_of(saved, device))
-    mean = copy("mean") if settings.bias else None
-    statistics = Statistics(
-        int(saved["num_samples"]),
-        float(saved["total_weight"]),
-        mean,
-        *map(copy, ("gram", "cross", "gap_slots", "gap_grams")),
-    )
+    statistics = statistics_of(saved, settings, device)
     basis = Basis(*map(copy, ("basis_values", "basis_vectors", "basis_noise")))
     drift = None
     if saved["drift_leftover"].numel():
@@ -113,9 +158,8 @@ def state_of(
     Q = with_room(saved["Q"].T.to(device))
     return State(
         System(graph, statistics, basis, settings),
-        History(copy("features"), copy("sample_weight")) if settings.keep_features else None,
         copy("checksum"),
         layout,
         Solved(SOLVERS[int(saved["solved_by"])], coefficients, Q, drift),
-        Readout.of(coefficients, mean, bool(saved["needs_double"])),
+        Readout.of(coefficients, statistics.mean, bool(saved["needs_double"])),
     )

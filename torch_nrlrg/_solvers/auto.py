@@ -4,7 +4,7 @@ The constants are fitted to the `auto` table of the speed benchmark; only their 
 """
 
 from torch_nrlrg._equations.system import System
-from torch_nrlrg._solvers.iterative.iterations import chebyshev_steps
+from torch_nrlrg._solvers.iterative.chebyshev import steps_for
 from torch_nrlrg.graph._product import is_dense
 
 _EXPECTED_REUSES = 200  # of a graph that is solved on a second time, as in training
@@ -31,7 +31,7 @@ def _iteration_cost(system: System, width: int) -> float:
     graph, settings = system.graph, system.settings
     size = graph.num_nodes
     stiffness = max(settings.beta, settings.level_beta) * float(graph.degree.mean())
-    steps = chebyshev_steps(min(stiffness / (1 + stiffness), 1 - 1e-12), settings.tol)
+    steps = steps_for(min(stiffness / (1 + stiffness), 1 - 1e-12), settings.tol)
     if is_dense(graph.num_entries, size, size):
         # Dense graphs mix at once, so CG needs few steps whatever β is.
         return 3000 + min(steps, 12) * (100 + 5e-5 * size**2 * width)

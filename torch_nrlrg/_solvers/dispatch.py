@@ -15,8 +15,8 @@ class Solver(Protocol):
     def inverse_of(self, system: System) -> Callable[[Tensor], Tensor]:
         """F⁻¹ as a function of [M, C, R], within the system's directions."""
 
-    def fit(self, system: System) -> Solved:
-        """The solution from the statistics alone."""
+    def fit(self, system: System, guess: Tensor | None = None) -> Solved:
+        """The solution from the statistics. A solver may start from the coefficients ``guess``."""
 
     def grow(self, system: System, previous: Solved) -> Solved:
         """The solution, given that of the same system without its last nodes."""

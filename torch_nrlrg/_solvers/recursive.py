@@ -8,6 +8,7 @@ cond(F). Letters are those of docs/method.md.
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,7 +32,7 @@ def check_size(what: str, num_nodes: int, size: int, alternative: str) -> None:
         )
 
 
-def fit(system: System) -> Solved:
+def fit(system: System, guess: Tensor | None = None) -> Solved:
     return replace(spectral.fit(system), solver="recursive", Q=full_inverse(system))
 
 
@@ -107,7 +108,7 @@ def _full_matrix(system: System) -> Tensor:
     penalty = torch.full_like(smoothing[0], settings.alpha)
     if settings.bias:
         smoothing[-1, -1], penalty[-1] = statistics.weight * settings.level_beta, 0
-    own = statistics.series_grams(statistics.slots[:, 0]) + penalty.diag()
+    own = statistics.series_grams(np.arange(graph.num_nodes)) + penalty.diag()
     return torch.kron(laplacian.to(system.device), smoothing).add_(torch.block_diag(*own))
 
 

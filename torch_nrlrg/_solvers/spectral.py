@@ -13,7 +13,7 @@ def inverse_of(system: System) -> Callable[[Tensor], Tensor]:
     return lambda rhs: _solve(system, Q, rhs)
 
 
-def fit(system: System) -> Solved:
+def fit(system: System, guess: Tensor | None = None) -> Solved:
     Q = eigenvalues(system)
     return Solved("spectral", _solve(system, Q, system.statistics.cross), Q)
 

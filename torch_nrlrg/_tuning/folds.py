@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_nrlrg import _solvers
 from torch_nrlrg._differentiable.implicit_gradient import predict
 from torch_nrlrg._equations.basis import decompose
+from torch_nrlrg._equations.collecting import collect
 from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._equations.statistics import collect
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._input.arrays import as_tensor
 from torch_nrlrg._input.batch import Batch
@@ -62,7 +62,7 @@ class Fold:
     @classmethod
     def of(cls, batch: Batch, split: Split, graph: Graph, settings: Settings) -> "Fold":
         training = batch.rows(split[0])
-        statistics = collect(training, settings.bias)
+        statistics = collect(training, settings.bias).settled()
         system = System(graph, statistics, decompose(statistics), settings)
         return cls(system, training, batch.rows(split[1]))
 

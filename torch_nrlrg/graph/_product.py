@@ -18,7 +18,12 @@ class Adjacency:
         self.is_dense = is_dense(matrix.nnz, *matrix.shape)
 
     def times(self, x: Tensor, out: Tensor | None = None) -> Tensor:
-        """A x, for float64 ``x`` [M, ...]."""
+        """A x, for ``x`` [M, ...]. ``out`` is where a float64 product goes."""
+        if x.dtype == torch.float32:
+            flat = x.flatten(1)
+            if self.is_dense:
+                return torch.mm(self._dense_single, flat, out=torch.empty_like(flat)).view_as(x)
+            return bag_product(*self._parts[:2], self._single_weights, flat).view_as(x)
         if out is None:
             out = x.new_empty(self.matrix.shape[0], *x.shape[1:])
         flat = out.flatten(1)
@@ -39,7 +44,7 @@ class Adjacency:
             last = min(first + step, size)
             at = slice(int(self.matrix.indptr[first]), int(self.matrix.indptr[last]))
             block = starts[first : last + 1] - at.start, columns[at], self._single_weights[at]
-            products.append((slice(first, last), partial(_bag_product, *block)))
+            products.append((slice(first, last), partial(bag_product, *block)))
         return products
 
     @cached_property
@@ -56,18 +61,20 @@ class Adjacency:
         if self.is_dense:
             return torch.from_numpy(self.matrix.toarray()).to(self.device)
         starts, columns, weights = self._parts
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant)")
-            return torch.sparse_csr_tensor(
-                starts, columns, weights, self.matrix.shape, check_invariants=False
-            )
+        return csr_tensor(starts, columns, weights, self.matrix.shape)
 
     @cached_property
     def _dense_single(self) -> Tensor:
         return self._double.float()
 
 
-def _bag_product(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+def csr_tensor(starts: Tensor, columns: Tensor, weights: Tensor, shape: tuple[int, int]) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant)")
+        return torch.sparse_csr_tensor(starts, columns, weights, shape, check_invariants=False)
+
+
+def bag_product(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:
     # A weighted bag of rows is a sparse product, and twice as fast as sparse.mm.
     return torch.embedding_bag(x, columns, starts, False, 0, False, weights, True)[0]
 

@@ -91,13 +91,13 @@ class Graph:
         """With repeats, at a cost in their number."""
         in_base, in_recent = self._spans(nodes)
         return np.concatenate(
-            [self._base.indices[_ranges(*in_base)], self._recent[1][_ranges(*in_recent)]]
+            [self._base.indices[ranges(*in_base)], self._recent[1][ranges(*in_recent)]]
         )
 
     def edges_of(self, nodes: np.ndarray) -> Edges:
         """The edges of some nodes, sorted by row. Rows are positions in ``nodes``."""
         spans, positions = self._spans(nodes), np.arange(len(nodes))
-        at, more = (_ranges(*span) for span in spans)
+        at, more = (ranges(*span) for span in spans)
         rows, more_rows = (positions.repeat(ends - starts) for starts, ends in spans)
         edges = rows, self._base.indices[at], self._base.data[at]
         if len(more) == 0:
@@ -185,7 +185,7 @@ def compact(matrix: sp.csr_array) -> sp.csr_array:
     return matrix
 
 
-def _ranges(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def ranges(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """All the ranges, joined."""
     lengths = ends - starts
     shifts = (ends - lengths.cumsum()).repeat(lengths)

@@ -11,11 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_nrlrg._equations.statistics import COMPLETE
 from torch_nrlrg._equations.system import System
-from torch_nrlrg._solvers.iterative import iterations
 from torch_nrlrg._solvers.iterative.ball import Ball
 from torch_nrlrg._solvers.iterative.operator import Operator
+from torch_nrlrg._solvers.iterative.refinement import Corrector
 from torch_nrlrg._solvers.result import Drift, Edit, Solved
 from torch_nrlrg._torch.spare_rows import append
 from torch_nrlrg.graph._product import Adjacency
@@ -24,7 +23,10 @@ from torch_nrlrg.graph._structure import Edges
 _SHARE_OF_TOLERANCE = 0.1  # what one update may leave behind
 _REDUCTION_PER_ROUND = 1e-4  # within float32's reach
 _MAX_ROUNDS = 6
-_MIN_MEAN_ANCHOR = 0.25  # among nodes with little data of their own, nothing decays
+_MIN_MEAN_SHARE = 0.25  # among nodes with little data of their own, nothing decays
+_GOAL_MARGIN = 0.7  # so that a round which falls a little short needs no further one
+# The correction falls by a factor e every so many hops times √(β·degree), as in planar diffusion.
+_HOPS_PER_E_FOLD, _LEAST_HOPS_PER_E_FOLD = 0.35, 0.25
 
 
 def grow(system: System, previous: Solved) -> Solved | None:
@@ -37,7 +39,7 @@ def grow(system: System, previous: Solved) -> Solved | None:
     residual = _initial_residual(system, previous.coefficients, ball)
     # Of Q, only the rows of the nodes whose degree changed are new.
     touched_Q = system.inverse_diagonal(torch.from_numpy(graph.degree[ball.nodes]).to(residual))
-    solution = _correct(system, drift.scale, ball, residual, previous.Q, touched_Q)
+    solution = _correct(system, drift.scale, ball, residual)
     if solution is None:
         return None
     correction, unsolved = solution
@@ -68,7 +70,7 @@ def _initial_residual(system: System, coefficients: Tensor, ball: Ball) -> Tenso
 
 
 def _correct(
-    system: System, scale: Tensor, ball: Ball, rhs: Tensor, old_Q: Tensor, touched_Q: Tensor
+    system: System, scale: Tensor, ball: Ball, rhs: Tensor
 ) -> tuple[Tensor, Tensor] | None:
     """The correction on the ball's inner nodes, and the measured residual on all of it."""
     directions, device = system.directions, system.device
@@ -76,35 +78,33 @@ def _correct(
     # A first guess from diffusion in the plane; after one round the decay is measured.
     strength = float((directions.coupling / directions.ridge).max())
     degree = float(np.median(system.graph.degree[ball.nodes]))
-    hops_per_e_fold = max(0.35 * math.sqrt(strength * degree), 0.25)
+    hops_per_e_fold = max(_HOPS_PER_E_FOLD * math.sqrt(strength * degree), _LEAST_HOPS_PER_E_FOLD)
     start = error = max(float((rhs / (directions.ridge * scale)).norm()), target)
     x, residual, leak = rhs[:0], rhs, start
     for _ in range(_MAX_ROUNDS):
         if not math.isfinite(error):
             return None
         rounds = max(1, math.ceil(math.log(target / error) / math.log(_REDUCTION_PER_ROUND)))
-        goal = 0.7 * error * (target / error) ** (1 / rounds)
+        goal = _GOAL_MARGIN * error * (target / error) ** (1 / rounds)
         hops = math.ceil(hops_per_e_fold * math.log(max(leak / goal, 1)))
         # Each later round goes about as far again, and area grows with the radius squared.
         if not ball.widen(hops, outlook=rounds**2):
             return None
         size = ball.num_inner
-        beyond = torch.from_numpy(ball.nodes[len(touched_Q) : size]).to(device)
-        Q = torch.cat([touched_Q, old_Q.index_select(0, beyond)])
         inner, leaving = ball.edges()
-        operator = Operator(system, Q, Adjacency(inner, device), ball.nodes[:size])
-        if operator.anchor.mean() < _MIN_MEAN_ANCHOR:
+        outward = np.bincount(leaving[0], leaving[2], size)
+        equations = system.equations(ball.nodes[:size], Adjacency(inner, device), outward)
+        operator = Operator(equations, rhs.shape[1])
+        if not _stays_local(operator):
             return None
         residual = _resized(residual, size)
-        if operator.has_gaps:
+        if not operator.is_complete:
             error = max(error, float(operator.measure(residual, scale).norm()))
-        correction = iterations.reduce(operator, residual, scale, error, goal)
+        correction = Corrector(operator).reduce(residual, scale, error, goal)
         correction[: len(x)] += x
         x = correction
-        residual = operator.residual(rhs.new_zeros(()), x)
-        residual[: len(rhs)] += rhs
-        sums = _spread(x, leaving, len(ball.nodes) - size)
-        outside, outside_measure = _on_rim(system, scale, ball, sums)
+        residual = operator.residual(_resized(rhs, size), x)
+        outside, outside_measure = _on_rim(system, scale, ball, x, leaving)
         unsolved = torch.cat([operator.measure(residual, scale), outside_measure])
         error, leak = float(unsolved.norm()), float(outside_measure.norm())
         if error <= target:
@@ -115,17 +115,32 @@ def _correct(
     return None
 
 
-def _on_rim(system: System, scale: Tensor, ball: Ball, sums: Tensor) -> tuple[Tensor, Tensor]:
-    """The rim's residual and its measure, from the weighted sums of its neighbours' corrections."""
-    directions, nodes = system.directions, ball.nodes[ball.num_inner :]
-    gain = directions.coupling / directions.ridge
-    if system.statistics.has_gaps:  # at worst, a node with gaps follows its neighbours fully
-        loose = system.statistics.slots[torch.from_numpy(nodes)] != COMPLETE
-        gain = (
-            gain + (loose / torch.from_numpy(system.graph.degree[nodes, None]).to(sums))[..., None]
-        )
-    measure = torch.linalg.vector_norm((sums * gain / scale).flatten(1), dim=1)
-    return sums * directions.coupling, measure
+def _stays_local(operator: Operator) -> bool:
+    """Rounding in a correction's right side would move a weak group, or a node in doubt."""
+    share, weak = operator.equations.blocks.share, operator.weak
+    if share is not None and share.amin(1).mean() < _MIN_MEAN_SHARE:
+        return False
+    return (weak is None or weak.are_single) and not operator.is_in_doubt
+
+
+def _on_rim(
+    system: System, scale: Tensor, ball: Ball, x: Tensor, leaving: Edges
+) -> tuple[Tensor, Tensor]:
+    """The rim's residual and its measure, from the correction inside the ball."""
+    directions, statistics, nodes = (
+        system.directions,
+        system.statistics,
+        ball.nodes[ball.num_inner :],
+    )
+    residual = _spread(x, leaving, len(nodes)).mul_(directions.coupling)
+    errors = residual / directions.ridge
+    if statistics.has_gaps:
+        share = statistics.observed[torch.from_numpy(nodes), :, None] / statistics.weight
+        errors /= share
+        if (share < _MIN_MEAN_SHARE).any():  # at worst, it follows its neighbours fully
+            following = _spread(x.abs(), (*leaving[:2], np.ones(len(leaving[2]))), len(nodes))
+            errors = torch.where(share < _MIN_MEAN_SHARE, following, errors)
+    return residual, torch.linalg.vector_norm((errors / scale).flatten(1), dim=1)
 
 
 def _spread(x: Tensor, edges: Edges, size: int) -> Tensor:

@@ -1,107 +1,225 @@
-"""F on a set of nodes, in G's eigenbasis, with its block Jacobi preconditioner.
+"""Equations made ready for iteration: their products, a preconditioner and a measure of error."""
 
-F = D − coupling · A, where D has one block per series: diagonal for a complete or an empty one,
-and dense for one with gaps. Nodes outside the set count as fixed at zero. Vectors are [M, C, r].
-"""
-
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_nrlrg._equations.statistics import EMPTY
-from torch_nrlrg._equations.system import System
-from torch_nrlrg.graph._product import Adjacency
+from torch_nrlrg._equations.gap_grams import fits_in_memory
+from torch_nrlrg._equations.terms import Dense, Equations
+from torch_nrlrg._solvers.iterative import holds
+from torch_nrlrg._solvers.iterative.holds import of_channels
+from torch_nrlrg._solvers.iterative.products import GapProduct, Preconditioner, Product, invert
+from torch_nrlrg._solvers.iterative.weak_groups import WeakGroups
 
-
-@dataclass(frozen=True)
-class Blocks:
-    series: Tensor  # [P], rows of a vector flattened to [M·C, r]
-    matrices: Tensor  # [P, r, r], of D
-    inverses: Tensor  # [P, r, r]
-
-    def rows(self, x: Tensor) -> Tensor:
-        return x.flatten(0, 1).index_select(0, self.series)
-
-    def times(self, matrices: Tensor, rows: Tensor) -> Tensor:
-        return torch.bmm(rows[:, None], matrices)[:, 0]  # they are symmetric
-
-    def write(self, x: Tensor, rows: Tensor) -> None:
-        x.flatten(0, 1).index_copy_(0, self.series, rows)
+_WEAK_HOLD = 1e-5  # the iteration cannot be trusted to resolve less
+_FIRM_HOLD = 1e-2  # a pinned neighbour then disturbs a series by at most a thousandth
+_SAFE_HOLD = 1e-7  # with less, rounding in a Gram matrix can show in W
+_LEAST_HOLD = 1e-16  # below it, rounding decides anyway
+_UNDERFLOW = 1e-295  # smaller entries of F have lost their digits
+_TOO_STIFF = 1e7  # β·degree, from which rounding in L x comes near the default tolerance
+_SINGLE_RANGE = 1e30  # of edge weights that float32 can multiply by
+# Mean square of a block's rows off the diagonal, at unit scale. From here on, its inverse saves
+# more steps than it costs.
+_FAR_FROM_DIAGONAL = 0.3
+_TOLERATED_SOFTNESS = 10  # as on complete data, W's error may be this many times the tolerance
 
 
 class Operator:
-    def __init__(
-        self, system: System, Q: Tensor, adjacency: Adjacency, nodes: np.ndarray | None
-    ) -> None:
-        """``Q`` and ``adjacency`` are those of ``nodes``; None means all, in their order."""
-        directions = system.directions
-        self.ridge, self.coupling = directions.ridge, directions.coupling
-        self.adjacency = adjacency
-        self.degree = system.graph.degree if nodes is None else system.graph.degree[nodes]
-        self.inverse = self.complete_inverse = Q[:, None, directions.num_dropped :]
-        # Fresh memory costs more than the arithmetic done in it, so one vector is reused.
-        self.scratch = Q.new_empty(len(Q), system.statistics.slots.shape[1], len(self.ridge))
-        self.blocks: Blocks | None = None
-        self.has_gaps = False
-        self.prefers_cg: bool | None = None  # found by the first solve that needs to know
-        # A lower bound on each node's own data, as a share of that of a complete node.
-        self.anchor = np.ones_like(self.degree)
-        if system.statistics.has_gaps:
-            self._add_gaps(system, slice(None) if nodes is None else torch.from_numpy(nodes))
+    """``rough`` is for estimates: it spares the search for soft series, and most inverses."""
 
-    def _add_gaps(self, system: System, nodes: Tensor | slice) -> None:
-        directions, slots = system.directions, system.statistics.slots[nodes]
-        penalty = torch.full_like(self.ridge, system.settings.alpha)
-        if system.settings.bias:
-            penalty[-1] = 0
-        degree = torch.from_numpy(self.degree).to(system.device)
-        anchor = torch.ones_like(slots, dtype=torch.float64)
-        empty, own = slots == EMPTY, slots >= 0
-        if empty.any():
-            self.has_gaps = True
-            at = empty.nonzero(as_tuple=True)
-            diagonal = penalty + degree[at[0], None] * self.coupling
-            # What no reading reaches is zero. Any term that keeps F regular leaves it so.
-            stranded = system.stranded[nodes][at]
-            free = (diagonal == 0) | (stranded[:, None] & (penalty == 0))
-            self.inverse = self.inverse.expand(*slots.shape, -1).clone()
-            self.inverse[at] = (diagonal + free * self.ridge).reciprocal()
-            anchor[at] = stranded * (penalty / self.ridge).masked_fill(penalty == 0, 1).min()
-        if own.any():
-            self.has_gaps = True
-            at = own.nonzero(as_tuple=True)
-            unit = self.ridge.rsqrt()
-            vectors = directions.vectors * unit
-            matrices = vectors.T @ (system.statistics.gap_grams[slots[at]] @ vectors)
-            diagonals = matrices.diagonal(dim1=1, dim2=2)
-            diagonals += penalty / self.ridge - 1
-            anchor[at] = (1 - torch.linalg.matrix_norm(matrices)).clamp_min(0)
-            diagonals += 1 + degree[at[0], None] * (self.coupling / self.ridge)
-            units = unit * unit[:, None]
-            series = own.flatten().nonzero()[:, 0]
-            self.blocks = Blocks(series, matrices / units, _invert(matrices).mul_(units))
-        self.anchor = anchor.amin(1).cpu().numpy()
+    def __init__(self, equations: Equations, channels: int, rough: bool = False) -> None:
+        self.equations, self.ridge, blocks = equations, equations.ridge, equations.blocks
+        self.shape = (len(equations.couplings[0].diagonal), channels, self.ridge.shape[1])
+        # Fresh memory costs more than the arithmetic done in it, so one vector is reused.
+        self.scratch = self.ridge.new_empty(self.shape)
+        self.stiffness = 1 + sum(
+            c.diagonal.mean() * c.strength / self.ridge for c in equations.couplings
+        )
+        self.is_complete = blocks.share is None and equations.pooling is None
+        self.use_single = all(float(c.diagonal.max()) < _SINGLE_RANGE for c in equations.couplings)
+        self.softest = 1.0  # the least eigenvalue that CG has met, after preconditioning
+        self.weak: WeakGroups | None = None
+        self.loose: Tensor | None = None  # series that count on others' readings
+        self.hold = self.ridge.new_ones(0, self.shape[2])  # theirs
+        self.underflowing: list[int] = []
+        self.is_in_doubt = False  # whether rounding in the Gram matrices may move the solution
+
+        gaps = None if blocks.listed is None else GapProduct(blocks.listed)
+        diagonal, jacobi = self._diagonals()
+        self.product = self.pinned = Product(
+            diagonal, equations.couplings, blocks.dense, gaps, equations.pooling
+        )
+        self.preconditioner = Preconditioner(jacobi)
+        soft = None
+        if blocks.share is not None:
+            soft = None if rough else holds.soft_series(equations, gaps)
+            self._find_loose(blocks.share, soft)
+        if self._is_too_stiff():
+            everything = torch.ones(self.shape[:2], dtype=torch.bool, device=self.ridge.device)
+            if (
+                len((groups := WeakGroups(equations, everything, everything)).series)
+                == everything.numel()
+            ):
+                self.weak = groups
+        if not blocks.are_diagonal:
+            self._invert_blocks(soft, rough)
+        if equations.pooling is not None:
+            self.preconditioner = replace(self.preconditioner, common=self._common_inverse())
+
+    def _diagonals(self) -> tuple[Tensor, Tensor]:
+        """The diagonal part of F's product, and an estimate of its whole diagonal."""
+        equations, blocks = self.equations, self.equations.blocks
+        diagonal = equations.penalty + (blocks.values if blocks.share is None else 0)
+        for coupling in equations.couplings:
+            diagonal = torch.addcmul(diagonal, coupling.diagonal[:, None, None], coupling.strength)
+        jacobi = diagonal
+        if blocks.share is not None:
+            jacobi = torch.addcmul(diagonal, blocks.share[..., None], blocks.values)
+            shared = (blocks.share > 0).double()
+            if (dense := blocks.dense) is not None:
+                shared.view(-1)[dense.series] = 0
+                jacobi.flatten(0, 1)[dense.series] = self._rows(diagonal, dense.series) + (
+                    dense.matrices.diagonal(dim1=1, dim2=2).clamp_min(0)
+                )
+            diagonal = (
+                jacobi
+                if blocks.are_diagonal
+                else torch.addcmul(diagonal, shared[..., None], blocks.values)
+            )
+        return diagonal, jacobi if equations.pooling is None else jacobi + equations.pooling
+
+    def _rows(self, values: Tensor, series: Tensor) -> Tensor:
+        return values.expand(self.shape)[series // self.shape[1], series % self.shape[1]]
+
+    def _find_loose(self, share: Tensor, soft: Tensor | None) -> None:
+        equations = self.equations
+        sparse = share <= holds.SPARSE_SHARE * share.amax(0)
+        loose = sparse if soft is None else sparse | soft
+        if not loose.any():
+            return
+        series = loose.flatten().nonzero()[:, 0]
+        if equations.laplacian is None:
+            self._pin(series, self._rows(self.preconditioner.diagonal, series) == 0, True)
+            return
+        penalty, readings = holds.by_penalty(equations, series), self._by_readings(series)
+        hold = torch.maximum(penalty, holds.by_neighbours(equations, loose))
+        # Any reading holds the level, which is the direction without a penalty.
+        is_level = (penalty == 0) & (penalty > 0).any(-1, keepdim=True)
+        hold = torch.maximum(hold, readings * is_level)
+        if (has_readings := share.flatten()[series] > 0).any():
+            self.is_in_doubt = bool(hold[has_readings].min() < _SAFE_HOLD)
+        if (is_sparse := sparse.flatten()[series]).any():
+            reach = hold if is_sparse.all() else holds.by_neighbours(equations, sparse)
+            at_best = torch.maximum(penalty + readings, hold)[is_sparse].maximum(reach)
+            self._separate_weak(series[is_sparse], at_best)
+        # What nothing holds stays at zero, and has no error.
+        self.loose, self.hold = series, hold.clamp_min(_LEAST_HOLD)
+
+    def _by_readings(self, series: Tensor) -> Tensor:
+        blocks = self.equations.blocks
+        assert blocks.share is not None
+        diagonal = blocks.share.view(-1, 1)[series] * of_channels(blocks.values, series)
+        if (dense := blocks.dense) is not None:
+            own = dense.matrices.diagonal(dim1=1, dim2=2)[torch.isin(dense.series, series)]
+            diagonal[torch.isin(series, dense.series)] = own.clamp_min(0)
+        return diagonal / of_channels(self.ridge, series)
+
+    def _separate_weak(self, series: Tensor, hold: Tensor) -> None:
+        if not (weak := hold < _WEAK_HOLD).any():
+            return
+        size = hold * of_channels(self.ridge, series)
+        lost = ((size > 0) & (size < _UNDERFLOW)).any(-1)
+        self.underflowing = (series[lost] // self.shape[1]).tolist()
+        self.is_in_doubt |= bool(self.underflowing)
+        candidates, required = series.new_zeros((2, *self.shape[:2]), dtype=torch.bool)
+        candidates.view(-1)[series] = (hold < _FIRM_HOLD).any(-1)
+        required.view(-1)[series] = weak.any(-1)
+        groups = WeakGroups(self.equations, candidates, required)
+        solved = torch.isin(series, groups.series)[:, None]
+        if (weak & ~solved).any():  # too many to solve directly
+            self.use_single = False
+            self._pin(
+                series, ~solved & (self._rows(self.preconditioner.diagonal, series) == 0), True
+            )
+        if len(groups.series):
+            self.weak = groups
+            self._pin(series, weak & solved, False)
+
+    def _pin(self, series: Tensor, entries: Tensor, for_good: bool) -> None:
+        """Hold these entries near zero: in the corrections, or in F itself."""
+        if not entries.any():
+            return
+        pins = torch.zeros_like(self.scratch)
+        pins.flatten(0, 1)[series] = entries * of_channels(self.ridge, series)
+        self.pinned = replace(self.pinned, diagonal=self.pinned.diagonal + pins)
+        self.preconditioner = Preconditioner(self.preconditioner.diagonal + pins)
+        if for_good:
+            self.product = self.pinned
+
+    def _is_too_stiff(self) -> bool:
+        laplacian = self.equations.laplacian
+        if laplacian is None or self.equations.pooling is not None:
+            return False
+        return bool(laplacian.diagonal.max() * (laplacian.strength / self.ridge).max() > _TOO_STIFF)
+
+    def _invert_blocks(self, soft: Tensor | None, rough: bool) -> None:
+        blocks, width = self.equations.blocks, self.shape[2]
+        chosen = torch.zeros(self.shape[:2], dtype=torch.bool, device=self.ridge.device).flatten()
+        if (dense := blocks.dense) is not None and not rough:
+            slack = self._rows(self.preconditioner.diagonal, dense.series).reciprocal()
+            squares = torch.bmm(slack[:, None], dense.matrices.square())[:, 0]
+            on_diagonal = dense.matrices.diagonal(dim1=1, dim2=2) * slack
+            spread = (squares * slack - on_diagonal.square()).mean(-1)
+            chosen[dense.series] = ~(spread < _FAR_FROM_DIAGONAL)
+        if soft is not None and fits_in_memory(3 * int(soft.sum()), width):
+            chosen |= soft.flatten()
+        if self.weak is not None and self.pinned is self.product:
+            chosen[self.weak.series] = False
+        if len(series := chosen.nonzero()[:, 0]) == 0:
+            return
+        matrices, others = blocks.matrices(series), self._rows(self.pinned.diagonal, series)
+        listed = series if dense is None else series[~torch.isin(series, dense.series)]
+        if len(listed):  # their diagonal holds G, and subtracting that would lose the penalty
+            others[torch.isin(series, listed)] = _beside_data(self.equations, listed, self.shape)
+        if self.equations.pooling is not None:
+            others = others + of_channels(self.equations.pooling, series)
+        matrices.diagonal(dim1=1, dim2=2).add_(others)
+        inverses = Dense(series, invert(matrices))
+        self.preconditioner = replace(self.preconditioner, inverses=inverses)
+
+    def _common_inverse(self) -> Tensor:
+        equations, blocks, (size, channels, width) = (
+            self.equations,
+            self.equations.blocks,
+            self.shape,
+        )
+        if blocks.dense is not None and len(blocks.dense.series) == size * channels:
+            summed = blocks.dense.matrices.view(size, channels, width, width).sum(0)
+        else:
+            weight = size if blocks.share is None else blocks.share.sum(0)[:, None]
+            summed = (weight * blocks.values).expand(channels, -1).diag_embed()
+        assert equations.pooling is not None
+        # The blocks' inverses already supply the share that pooling is not on their diagonal.
+        part = (equations.pooling / (equations.pooling + self.ridge)).sqrt()
+        inverse = invert(summed + equations.penalty.expand(self.shape).sum(0).diag_embed())
+        return inverse * part[:, None] * part[:, :, None]
+
+    @cached_property
+    def in_single(self) -> tuple[Product, Preconditioner]:
+        """In float32, for the unknowns x·√ridge."""
+        unit = self.ridge.rsqrt()
+        return self.pinned.single(unit), self.preconditioner.single(unit)
 
     def residual(self, rhs: Tensor, x: Tensor, out: Tensor | None = None) -> Tensor:
-        """rhs − F x."""
-        result = self.adjacency.times(x, out)
-        torch.addcmul(rhs, result, self.coupling, out=result)
-        if (blocks := self.blocks) is None:
-            return result.addcdiv_(x, self.inverse, value=-1)
-        rows = blocks.rows(result).sub_(blocks.times(blocks.matrices, blocks.rows(x)))
-        blocks.write(result.addcdiv_(x, self.inverse, value=-1), rows)
+        """rhs − F x, after solving for the rows of x that belong to weak groups."""
+        if self.weak is None:
+            return self.product.residual(rhs, x, out)
+        self.weak.settle(rhs, x)
+        result = self.product.residual(rhs, x, out)
+        result.flatten(0, 1)[self.weak.series] = 0  # what is left there is this product's rounding
         return result
-
-    def precondition(self, residual: Tensor, out: Tensor) -> Tensor:
-        """D⁻¹ residual; ``out`` may be the residual itself."""
-        if (blocks := self.blocks) is None:
-            return torch.mul(residual, self.inverse, out=out)
-        rows = blocks.times(blocks.inverses, blocks.rows(residual))
-        blocks.write(torch.mul(residual, self.inverse, out=out), rows)
-        return out
 
     def measure(self, residual: Tensor, scale: Tensor) -> Tensor:
         """[M], each node's residual in units of W, relative to ``scale``.
@@ -109,45 +227,35 @@ class Operator:
         On complete data their norm bounds the error, as F ⪰ ridge. A node with gaps is held less
         firmly, so its residual counts for more.
         """
-        if self.has_gaps:
-            residual = self.precondition(residual, self.scratch).div_(self.complete_inverse)
-        return self.measure_as_complete(residual, scale)
+        if self.is_complete:
+            return self.measure_as_complete(residual, scale)
+        softness = 1 / (_TOLERATED_SOFTNESS * self.softest * self.stiffness)
+        steps = self.preconditioner(residual, self.scratch).mul_(self._node_stiffness)
+        sizes = torch.linalg.vector_norm(steps.mul_(softness.clamp_min(1) / scale), dim=-1)
+        if (loose := self.loose) is not None:
+            errors = residual.flatten(0, 1)[loose] / of_channels(self.ridge * scale, loose)
+            at_worst = torch.linalg.vector_norm(errors / self.hold, dim=-1)
+            sizes.view(-1)[loose] = torch.maximum(sizes.view(-1)[loose], at_worst)
+        return torch.linalg.vector_norm(sizes, dim=-1)
 
     def measure_as_complete(self, residual: Tensor, scale: Tensor) -> Tensor:
-        relative = torch.mul(residual, (self.ridge * scale).reciprocal(), out=self.scratch)
+        held = self.ridge if self.equations.pooling is None else self.ridge + self.equations.pooling
+        relative = torch.mul(residual, (held * scale).reciprocal(), out=self.scratch)
         return torch.linalg.vector_norm(relative.flatten(1), dim=1)
 
     @cached_property
-    def gain(self) -> Tensor:
-        """coupling · D⁻¹ in float32, for the series whose block is diagonal; else zero."""
-        gain = torch.mul(self.inverse.expand_as(self.scratch), self.coupling, out=self.scratch)
-        if self.blocks is not None:
-            gain.flatten(0, 1)[self.blocks.series] = 0
-        return gain.float()
-
-    @cached_property
-    def contraction(self) -> float:
-        """An upper bound on the spectral radius of a Jacobi step, coupling · D⁻¹A.
-
-        That of a non-negative matrix B is at most max(Bv / v) for any positive v, and a few
-        power iterations make this tight.
-        """
-        strength = float((self.coupling / self.ridge).max())
-        stiffness = self.anchor + strength * self.degree
-        gain = strength / np.where(stiffness > 0, stiffness, 1)
-        vector = image = gain * self.degree + 1e-100
-        for _ in range(0 if self.adjacency.is_dense else 6):
-            vector = (vector + image) / 2
-            image = gain * (self.adjacency.matrix @ vector) + 1e-100
-        bound = float((gain * self.degree).max())
-        return bound if image is vector else min(bound, float((image / vector).max()))
+    def _node_stiffness(self) -> Tensor:
+        """[M, 1, 1], the most by which the couplings raise a complete node's diagonal."""
+        held = self.ridge if self.equations.pooling is None else self.ridge + self.equations.pooling
+        raised = sum(c.diagonal * (c.strength / held).max() for c in self.equations.couplings)
+        return (torch.ones_like(self.scratch[:, 0, 0]) + raised)[:, None, None]
 
 
-def _invert(matrices: Tensor) -> Tensor:
-    factors, failed = torch.linalg.cholesky_ex(matrices)
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    roots = torch.linalg.solve_triangular(factors, identity, upper=False)
-    inverses = roots.mT @ roots
-    if failed.any():  # singular to rounding; this is only the preconditioner
-        inverses[failed > 0] = torch.linalg.pinv(matrices[failed > 0], hermitian=True)
-    return inverses
+def _beside_data(equations: Equations, series: Tensor, shape: tuple[int, int, int]) -> Tensor:
+    nodes, channels = series // shape[1], series % shape[1]
+    diagonal = equations.penalty.expand(shape)[nodes, channels]
+    for coupling in equations.couplings:
+        diagonal = diagonal + coupling.diagonal[nodes, None] * of_channels(
+            coupling.strength, series
+        )
+    return diagonal

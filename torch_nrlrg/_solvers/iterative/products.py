@@ -1,0 +1,145 @@
+"""Products with F and with its preconditioner, in float64 or float32."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_nrlrg._equations.terms import Coupling, Dense, Listed
+from torch_nrlrg.graph._product import bag_product, csr_tensor
+
+
+def _times_blocks(blocks: Dense, x: Tensor) -> Tensor:
+    """[P, r], the products of symmetric matrices with their rows of x."""
+    rows = x.flatten(0, 1)
+    if len(blocks.series) < len(rows):
+        rows = rows.index_select(0, blocks.series)
+    return torch.bmm(rows[:, None], blocks.matrices, out=torch.empty_like(rows)[:, None])[:, 0]
+
+
+def _scaled_blocks(blocks: Dense | None, unit: Tensor) -> Dense | None:
+    if blocks is None:
+        return None
+    units = unit if len(unit) == 1 else unit[blocks.series % len(unit)]
+    single = torch.empty_like(blocks.matrices, dtype=torch.float32)
+    torch.mul(blocks.matrices, units[:, None] * units[:, :, None], out=single)
+    return Dense(blocks.series, single)
+
+
+class GapProduct:
+    """Σ φφᵀx over each series' missed rows, at a cost in their number."""
+
+    def __init__(self, listed: Listed) -> None:
+        self.listed, missed, rows = listed, listed.missed, listed.rows
+        index = torch.int32 if missed.size < 2**31 else torch.int64
+        self.starts, self.columns = (v.to(rows.device, index) for v in (missed.starts, missed.rows))
+        shape = (len(self.starts) - 1, len(rows))
+        self.pattern = csr_tensor(self.starts, self.columns, rows.new_zeros(missed.size), shape)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        rows = self.listed.rows
+        with torch.autocast(x.device.type, enabled=False):
+            fitted = torch.sparse.sampled_addmm(self.pattern, x.flatten(0, 1), rows.T, beta=0)
+        if x.dtype == torch.float32:
+            return bag_product(self.starts, self.columns, fitted.values(), rows).view_as(x)
+        result = x.new_empty(len(self.starts) - 1, x.shape[-1])
+        return torch.addmm(result, fitted, rows, beta=0, out=result).view_as(x)
+
+    def single(self, unit: Tensor) -> "GapProduct":
+        rows = torch.empty_like(self.listed.rows, dtype=torch.float32)
+        return GapProduct(replace(self.listed, rows=torch.mul(self.listed.rows, unit[0], out=rows)))
+
+
+@dataclass(frozen=True)
+class Product:
+    """F, as a diagonal and the terms off it."""
+
+    diagonal: Tensor  # [M, C or 1, r]
+    couplings: tuple[Coupling, ...]
+    dense: Dense | None
+    gaps: GapProduct | None
+    pooling: Tensor | None
+
+    def residual(self, rhs: Tensor | None, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """rhs − F x. The memory of ``out`` may be used."""
+        first, *others = self.couplings
+        result = first.links.times(x, out)
+        if rhs is None:
+            result.mul_(first.strength)
+        else:
+            torch.addcmul(rhs, result, first.strength, out=result)
+        for coupling in others:
+            if (part := x[..., coupling.directions].contiguous()).numel():
+                strength = coupling.strength[:, coupling.directions]
+                result[..., coupling.directions].addcmul_(coupling.links.times(part), strength)
+        result.addcmul_(x, self.diagonal, value=-1)
+        if self.gaps is not None:
+            result.add_(self.gaps(x))
+        if self.dense is not None:
+            own, flat = _times_blocks(self.dense, x), result.flatten(0, 1)
+            if len(own) == len(flat):
+                flat.sub_(own)
+            else:
+                flat.index_add_(0, self.dense.series, own, alpha=-1)
+        if self.pooling is not None:
+            # Centred twice, or strong pooling would magnify the rounding of the mean.
+            deviation = x - x.mean(0)
+            result.addcmul_(deviation.sub_(deviation.mean(0)), self.pooling, value=-1)
+        return result
+
+    def single(self, unit: Tensor) -> "Product":
+        """unit · F · unit in float32."""
+        square = unit.square()
+        return Product(
+            (self.diagonal * square).float(),
+            tuple(replace(c, strength=(c.strength * square).float()) for c in self.couplings),
+            _scaled_blocks(self.dense, unit),
+            None if self.gaps is None else self.gaps.single(unit),
+            None if self.pooling is None else (self.pooling * square).float(),
+        )
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """The inverse of each series' block of F, or of an estimate of its diagonal."""
+
+    diagonal: Tensor  # [M, C or 1, r]
+    inverses: Dense | None = None
+    # [C, r, r], for what all nodes share. Pooling does not hold that, yet is on the diagonal.
+    common: Tensor | None = None
+
+    def __call__(self, residual: Tensor, out: Tensor) -> Tensor:
+        """``out`` must not be the residual."""
+        inverses = self.inverses
+        if inverses is not None and len(inverses.series) == out.shape[:2].numel():
+            out = _times_blocks(inverses, residual).view_as(out)
+        else:
+            torch.div(residual, self.diagonal, out=out)
+            if inverses is not None:
+                out.flatten(0, 1).index_copy_(0, inverses.series, _times_blocks(inverses, residual))
+        if self.common is not None:
+            out.add_((self.common * residual.sum(0)[:, None]).sum(-1))
+        return out
+
+    def single(self, unit: Tensor) -> "Preconditioner":
+        """That of ``Product.single``."""
+        common = self.common
+        return Preconditioner(
+            (self.diagonal * unit.square()).float(),
+            _scaled_blocks(self.inverses, unit.reciprocal()),
+            None if common is None else (common / unit[:, None] / unit[:, :, None]).float(),
+        )
+
+
+def invert(matrices: Tensor) -> Tensor:
+    """Of symmetric positive matrices; a pseudo-inverse where one is singular to rounding."""
+    factors, failed = torch.linalg.cholesky_ex(matrices)
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    roots = torch.linalg.solve_triangular(factors, identity, upper=False)
+    inverses = roots.mT @ roots
+    if failed.any():
+        singular = matrices[failed > 0]
+        unit = singular.diagonal(dim1=1, dim2=2).abs().rsqrt().nan_to_num(posinf=0.0)
+        units = unit[:, None] * unit[:, :, None]
+        inverses[failed > 0] = torch.linalg.pinv(singular * units, hermitian=True) * units
+    return inverses

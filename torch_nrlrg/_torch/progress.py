@@ -1,0 +1,42 @@
+"""A progress bar for calls that may take long."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch.distributed as dist
+from tqdm import tqdm
+
+_QUIET_SECONDS = 2.0  # a shorter wait needs no bar
+_silenced: ContextVar[bool] = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def silenced(quiet: bool = True) -> Iterator[None]:
+    token = _silenced.set(quiet or _silenced.get())
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
+def progress(name: str, total: int | None = None, unit: str = "steps") -> tqdm:
+    """A bar that shows only on a terminal, on the first rank, and once the call has taken long."""
+    quiet = (
+        _silenced.get()
+        or os.environ.get("NRLRG_PROGRESS") == "0"
+        or (dist.is_available() and dist.is_initialized() and dist.get_rank() > 0)
+    )
+    return _Bar(
+        desc=name,
+        total=total,
+        unit=f" {unit}",
+        delay=_QUIET_SECONDS,
+        leave=False,
+        disable=quiet or None,  # None leaves it to tqdm's test for a terminal
+    )
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # tqdm's watcher thread would make a later fork unsafe
