@@ -6,8 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
-# A tensor, a NumPy array, a pandas frame or nested lists.
+from torch_nrlrg._input.gaps import unmasked, with_nan_for_gaps
+
+# A tensor, a NumPy array, a pandas, polars or xarray object, or nested lists.
 ArrayLike: TypeAlias = Any
 
 
@@ -15,6 +18,8 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
     """A dense real tensor, which may share memory with ``value``."""
     if not isinstance(value, Tensor):
         value = torch.from_numpy(_as_array(name, value))
+    elif isinstance(value, MaskedTensor):
+        value = unmasked(value)
     if value.is_complex():
         raise ValueError(f"{name} must be real, got {value.dtype}")
     return value if value.layout == torch.strided else value.to_dense()
@@ -22,14 +27,10 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
 
 def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     try:
-        if np.ma.isMaskedArray(value):  # asarray would expose the fill values as readings
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
-            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
-        if value is None or array.dtype.kind not in "biufcO":
-            raise TypeError(f"its type is {array.dtype}")
-        if array.dtype == object or not array.dtype.isnative:
+        array = with_nan_for_gaps(value)
+        if value is None or array.dtype.kind not in "biufc":
+            raise TypeError("it is None" if value is None else f"its type is {array.dtype}")
+        if not array.dtype.isnative:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(

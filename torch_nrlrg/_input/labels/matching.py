@@ -1,0 +1,82 @@
+"""Which order, if any, makes one axis's labels those of another."""
+
+import warnings
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from torch_nrlrg._input.labels.axis import Labels
+from torch_nrlrg.errors import NRLRGWarning
+
+# What to do about labels that are not those expected. Either way they go by position.
+Others: TypeAlias = Literal["warn", "accept"]
+
+
+def same_set(given: Labels | None, expected: Labels | None) -> bool:
+    """Whether the labels are those expected, in any order."""
+    if given is None or expected is None or len(given) != len(expected):
+        return False
+    return given.agrees_with(expected) or _pairing(given, expected) is not None
+
+
+def order_for(
+    what: str, given: Labels | None, expected: Labels | None, others: Others, *, newcomers: int = 0
+) -> np.ndarray | None:
+    """The index that puts ``given`` in the expected order, or ``None`` to leave it as it is.
+
+    Axes of different lengths are left to the check of shapes. The last ``newcomers`` labels are
+    expected to be new.
+    """
+    if given is None or expected is None or len(given) != len(expected):
+        return None
+    if given.agrees_with(expected):
+        return None
+    order = _pairing(given, expected)
+    if order is None:
+        if others == "warn" and not given.counts and not expected.counts:
+            _warn(
+                f"{what} are labelled {given}, where {expected} was expected, so they are taken "
+                f"by position. {_difference(given, expected)} Rename them, or pass a plain array."
+            )
+        return None
+    if (repeated := given.find_in(given)[1] > 1).any():
+        raise ValueError(
+            f"{what} are in another order than expected, and cannot be aligned because labels "
+            f"repeat: {given.take(np.flatnonzero(repeated))}. Make them unique, or pass plain "
+            "arrays in matching order."
+        )
+    if given.automatic or expected.automatic:
+        _warn(
+            f"{what} were aligned by label, though one side has only pandas' default labels 0, 1, "
+            "2, ... If they were in matching order already, pass a plain array."
+        )
+    elif (~expected.known[: len(expected) - newcomers]).sum() > 1:
+        _warn(
+            f"{what} were aligned by label, but several nodes were added without a name. Those "
+            "take the remaining labels in the order given. Name them in grow, by their targets."
+        )
+    return order
+
+
+def _pairing(given: Labels, expected: Labels) -> np.ndarray | None:
+    """Slots without a label are paired with what is left over, in order."""
+    if given.automatic and not expected.known.all():
+        return None
+    order, counts = expected.find_in(given)
+    if (counts > 1).any() or (given.find_in(expected)[1] > 1).any():
+        return order if (counts == expected.find_in(expected)[1]).all() else None
+    free = np.ones(len(given), bool)
+    free[order[order >= 0]] = False
+    if (expected.known[order < 0] & given.known[free]).any():
+        return None
+    order[order < 0] = np.flatnonzero(free)
+    return order
+
+
+def _difference(given: Labels, expected: Labels) -> str:
+    absent = np.flatnonzero((expected.find_in(given)[0] < 0) & expected.known)
+    return f"Missing: {expected.take(absent)}." if len(absent) else "Some labels repeat."
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message[0].upper() + message[1:], NRLRGWarning, stacklevel=3)

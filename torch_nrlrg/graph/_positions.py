@@ -1,0 +1,213 @@
+"""Where the nodes are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_nrlrg._input.arrays import ArrayLike
+from torch_nrlrg._input.labels.axis import Labels, labels_entry, load_labels
+from torch_nrlrg._input.labels.containers import Labelled
+from torch_nrlrg._torch.growing_array import GrowingArray
+from torch_nrlrg.graph import _neighbour_search as search
+from torch_nrlrg.graph._coordinates import (
+    METRICS,
+    Metric,
+    along_surface,
+    check_coordinates,
+    embed,
+    read_coordinates,
+    read_table,
+)
+
+POSITION_KEYS = ("metric", "coordinates", "covariates", "coordinate_names", "covariate_names")
+
+# Measuring this many distances takes about 0.1 ms. Beyond it a new tree pays for itself.
+_MAX_SCANNED = 4096
+
+
+@dataclass(eq=False)
+class Positions:
+    """Coordinates and covariates on the host. Adding a node costs nothing in the number of nodes.
+
+    Nothing changes but the search tree, which is built on demand and handed on by ``extended``.
+    """
+
+    metric: Metric
+    _coordinates: GrowingArray
+    _covariates: GrowingArray
+    _points: GrowingArray
+    num_unknown: int
+    names: Labels | None = None  # of the stations as they were given; the head keeps its own
+    coordinate_names: Labels | None = None
+    covariate_names: Labels | None = None
+    _tree: search.Tree | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(
+        cls, coordinates: np.ndarray, metric: Metric, covariates: np.ndarray | None = None
+    ) -> "Positions":
+        covariates = np.empty((len(coordinates), 0)) if covariates is None else covariates
+        arrays = coordinates, covariates, embed(coordinates, metric)
+        first, second, third = map(GrowingArray, arrays)
+        return cls(metric, first, second, third, int(np.isnan(coordinates[:, 0]).sum()))
+
+    @classmethod
+    def read(
+        cls, coordinates: ArrayLike, metric: Metric, covariates: ArrayLike | None = None
+    ) -> "Positions":
+        """The caller's coordinates [M, D] and covariates, [M, E] or [M], checked."""
+        table = read_coordinates(coordinates, metric)
+        extra = None if covariates is None else read_table("covariates", covariates)
+        if extra is not None and extra.values.dim() == 1:
+            extra = _as_column(extra)
+        return cls._of_tables(table, metric, extra)
+
+    def read_new(
+        self, coordinates: ArrayLike, covariates: ArrayLike | None = None
+    ) -> tuple["Positions", bool]:
+        """Newcomers to these stations, and whether there is one that came as a vector."""
+        table = read_coordinates(coordinates, self.metric)
+        if single := table.values.dim() == 1:
+            table = _as_row(table)
+        table = table.aligned(-1, self.coordinate_names, "the coordinates' columns", "warn")
+        width, extra = self.covariates.shape[1], None
+        if (covariates is None) != (width == 0):
+            raise ValueError(
+                f"the graph was built with {width} covariates per station, so pass the newcomers' "
+                "as covariates"
+                if width
+                else "the graph was built without covariates, so newcomers can have none; only "
+                "kriging_graph takes them"
+            )
+        if covariates is not None:
+            extra = read_table("covariates", covariates)
+            if extra.values.dim() == 0:
+                extra = Labelled(extra.values.reshape(1, 1))
+            elif extra.values.dim() == 1:
+                extra = _as_row(extra) if width > 1 else _as_column(extra)
+            if width > 1:
+                extra = extra.aligned(-1, self.covariate_names, "the covariates' columns", "warn")
+        new = self._of_tables(table, self.metric, extra)
+        for name in "coordinates", "covariates":
+            expected, got = getattr(self, name).shape[1], getattr(new, name).shape[1]
+            if got != expected:
+                raise ValueError(f"{name} must have {expected} columns, got {got}")
+        return new, single
+
+    @classmethod
+    def _of_tables(cls, table: Labelled, metric: Metric, extra: Labelled | None) -> "Positions":
+        coordinates, names = table.values.numpy(), table.labels(0)
+        check_coordinates(coordinates, metric)
+        if extra is not None:
+            if extra.values.dim() != 2 or len(extra.values) != len(coordinates):
+                raise ValueError(
+                    f"covariates must have a row for each of the {len(coordinates)} stations, "
+                    f"got shape {list(extra.values.shape)}"
+                )
+            if len(coordinates) > 1:
+                extra = extra.aligned(0, names, "the covariates' rows", "warn")
+        return replace(
+            cls.of(coordinates, metric, None if extra is None else extra.values.numpy()),
+            names=None if names is None or names.automatic else names,
+            coordinate_names=table.labels(1),
+            covariate_names=None if extra is None else extra.labels(1),
+        )
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """[M, D]; NaN for a node whose position is unknown."""
+        return self._coordinates.values
+
+    @property
+    def covariates(self) -> np.ndarray:
+        """[M, E], where E may be 0."""
+        return self._covariates.values
+
+    @property
+    def points(self) -> np.ndarray:
+        """The coordinates as ``embed`` gives them."""
+        return self._points.values
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def extended(self, new: "Positions") -> "Positions":
+        return replace(
+            self,
+            _coordinates=self._coordinates.appended(new.coordinates),
+            _covariates=self._covariates.appended(new.covariates),
+            _points=self._points.appended(new.points),
+            num_unknown=self.num_unknown + new.num_unknown,
+            names=self.names and self.names.followed_by(new.names or Labels.unknown(len(new))),
+        )
+
+    def extended_unknown(self, count: int) -> "Positions":
+        coordinates, covariates = (
+            np.full((count, array.shape[1]), np.nan)
+            for array in (self.coordinates, self.covariates)
+        )
+        return self.extended(Positions.of(coordinates, self.metric, covariates))
+
+    def of_nodes(self, nodes: np.ndarray) -> "Positions":
+        return replace(
+            Positions.of(self.coordinates[nodes], self.metric, self.covariates[nodes]),
+            names=self.names and self.names.take(nodes),
+            coordinate_names=self.coordinate_names,
+            covariate_names=self.covariate_names,
+        )
+
+    def distances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """In the metric, between the nodes of two index arrays that broadcast."""
+        return along_surface(search.chords(self.points[first], self.points[second]), self.metric)
+
+    def nearest_earlier(self, first: int, k: int) -> search.Neighbours:
+        """For each node from ``first`` on, the k nearest nodes before it and their distances.
+
+        Both are [M − first, k], nearest first, and padded with -1 and inf. Ties go to the lower
+        number, so the result does not depend on how the nodes arrived.
+        """
+        if first == len(self):
+            return np.empty((0, k), np.int64), np.empty((0, k))
+        tree = self._tree if self._tree is not None and self._tree.size <= first else None
+        pairs = (len(self) - first) * (len(self) - (tree.size if tree else 0))
+        if pairs <= max(_MAX_SCANNED, len(self) // 8):
+            index, chords = search.with_scan(self.points, first, k, tree)
+        else:
+            (index, chords), self._tree = search.with_new_tree(self.points, first, k)
+        return index, np.where(index < 0, np.inf, along_surface(chords, self.metric))
+
+    def entries(self) -> dict[str, Tensor | None]:
+        """For a checkpoint, under ``POSITION_KEYS``."""
+        return {
+            "metric": torch.tensor(METRICS.index(self.metric)),
+            "coordinates": torch.from_numpy(self.coordinates),
+            "covariates": torch.from_numpy(self.covariates) if self.covariates.size else None,
+            "coordinate_names": labels_entry(self.coordinate_names),
+            "covariate_names": labels_entry(self.covariate_names),
+        }
+
+    @classmethod
+    def load(cls, saved: Mapping[str, Tensor], num_nodes: int) -> "Positions":
+        coordinates, covariates = (saved[key].cpu().numpy().copy() for key in POSITION_KEYS[1:3])
+        covariates = covariates if covariates.size else np.empty((num_nodes, 0))
+        for key, array in ("coordinates", coordinates), ("covariates", covariates):
+            if array.ndim != 2 or len(array) != num_nodes:
+                raise ValueError(f"{key} must have {num_nodes} rows, got {list(array.shape)}")
+        if saved["metric"].tolist() not in range(len(METRICS)):
+            raise ValueError(f"metric must be 0 or 1, got {saved['metric'].tolist()}")
+        return replace(
+            cls.of(coordinates, METRICS[int(saved["metric"])], covariates),
+            coordinate_names=load_labels(saved, "coordinate_names", coordinates.shape[1]),
+            covariate_names=load_labels(saved, "covariate_names", covariates.shape[1]),
+        )
+
+
+def _as_row(vector: Labelled) -> Labelled:
+    return Labelled(vector.values[None], (vector.name_as_label(), vector.labels(0)))
+
+
+def _as_column(vector: Labelled) -> Labelled:
+    return Labelled(vector.values[:, None], (vector.labels(0), None))
