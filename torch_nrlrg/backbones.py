@@ -5,6 +5,7 @@ the features up, which switches the ridge penalty off.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from numbers import Integral
@@ -12,8 +13,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import silu
 
-__all__ = ["GNN", "GRU", "MLP", "RandomSigmoid"]
+from torch_nrlrg._input.window_gaps import fill_gaps
+
+__all__ = ["GNN", "GRU", "MLP", "RandomSigmoid", "WindowGNN"]
+
+# Changes within a window are a fraction of the readings' spread. Raised, they train sooner.
+_CHANGE_GAIN = 3.0
 
 
 class _Backbone(nn.Module):
@@ -190,6 +197,119 @@ class GNN(_Backbone):
         graph = data.edge_index.new_zeros(len(states)) if data.batch is None else data.batch
         shares = softmax(self.attention(places), graph)
         return self.normalisation(self.pool(shares * self.values(states), graph))
+
+
+class WindowGNN(_Backbone):
+    """Features per node from windows on a graph: a PyG ``Data`` to [N, M, K].
+
+    It reads ``x`` [N, M, T, F], oldest step first, ``edge_index`` and, if present, the edges'
+    weights. The N windows share the one graph. One window [M, T, F], or a PyG ``Batch`` of such,
+    gives [M, K]. The first of the F inputs is the reading to forecast, and NaN marks a gap.
+
+    The last feature is the node's latest reading itself. A readout therefore needs the others only
+    for the change from it, and yet predicts in the targets' units. No parameter belongs to a node,
+    so the graph may change.
+
+    Args:
+        in_features: F, the reading and its covariates.
+        out_features: K.
+        window: T.
+        hidden: The width of the node states.
+        num_layers: Graph convolutions, each of which adds a weighted mean of the neighbours.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        window: int = 12,
+        hidden: int = 48,
+        num_layers: int = 2,
+    ) -> None:
+        from torch_geometric.nn import Linear, SimpleConv
+
+        super().__init__(
+            in_features,
+            out_features,
+            window=_size("window", window),
+            hidden=_size("hidden", hidden),
+            num_layers=_size("num_layers", num_layers),
+        )
+        if out_features < 4:
+            raise ValueError(
+                "out_features must be >= 4, as normalising uses up two and the latest reading "
+                f"one, got {out_features}"
+            )
+        self.window = int(window)
+        self.embedding = Linear(window * in_features, hidden)
+        # From zero, so that a network that never met a gap is not thrown by its first.
+        self.gap_embedding = nn.Parameter(torch.zeros(window, hidden))
+        self.aggregation = SimpleConv()
+        self.own = nn.ModuleList(Linear(hidden, hidden) for _ in range(num_layers))
+        self.nearby = nn.ModuleList(Linear(hidden, hidden, bias=False) for _ in range(num_layers))
+        self.output = Linear(hidden, out_features - 1)
+        self.normalisation = _normalisation(out_features - 1)
+
+    def forward(self, data: Any) -> Tensor:
+        self._check_windows(data)
+        *samples, nodes, steps, width = data.x.shape
+        # Nodes first: one sparse product then serves all N windows, with no message per edge.
+        windows = data.x.reshape(-1, nodes, steps, width).permute(1, 0, 3, 2).contiguous()
+        shares = _neighbour_shares(data, nodes)
+
+        def neighbour_mean(values: Tensor) -> Tensor:
+            with torch.autocast(values.device.type, enabled=False):  # it has no sparse products
+                means = self.aggregation(values.flatten(1).to(shares.dtype), shares)
+            return means.view(values.shape).to(values.dtype)
+
+        gaps = windows[:, :, 0].isnan()
+        if windows.sum().isnan():
+            windows = fill_gaps(windows, neighbour_mean)
+        latest = windows[..., -1:]
+        inputs = torch.cat([_CHANGE_GAIN * (windows[..., :-1] - latest), latest], -1).flatten(2)
+        states = silu(self.embedding(inputs) + gaps.to(inputs.dtype) @ self.gap_embedding)
+        for own, nearby in zip(self.own, self.nearby, strict=True):
+            states = states + silu(own(states) + nearby(neighbour_mean(states)))
+        features = torch.cat([self.normalisation(self.output(states)), latest[:, :, 0]], -1)
+        return features.transpose(0, 1).reshape(*samples, nodes, self.out_features)
+
+    def _check_windows(self, data: Any) -> None:
+        for name in ("x", "edge_index"):
+            if getattr(data, name, None) is None:
+                raise ValueError(
+                    "WindowGNN takes a PyG Data with x and edge_index, as WindowDataModule serves "
+                    f"it, got a {type(data).__name__} without {name}"
+                )
+        if data.x.dim() not in (3, 4) or data.x.shape[-2:] != (self.window, self.in_features):
+            raise ValueError(
+                "x must have shape [N, M, window, in_features] = "
+                f"[N, M, {self.window}, {self.in_features}], got {list(data.x.shape)}. "
+                "in_features counts the reading and its covariates."
+            )
+        nodes, index = data.x.shape[-3], data.edge_index
+        if index.numel() and not 0 <= index.min() <= index.max() < nodes:
+            raise ValueError(
+                f"edge_index must number the {nodes} nodes of x from 0, "
+                f"got nodes {int(index.min())} to {int(index.max())}"
+            )
+
+
+def _neighbour_shares(data: Any, nodes: int) -> Tensor:
+    """Sparse [M, M]: each row holds a node's incoming weights, scaled to a sum of 1."""
+    source, target = data.edge_index
+    weights = torch.ones_like(source) if data.edge_weight is None else data.edge_weight
+    if weights.shape != source.shape or not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError(f"the edges' weights must be {len(source)} finite numbers >= 0")
+    weights = weights.double()
+    totals = weights.new_zeros(nodes).index_add(0, target, weights)
+    shares = weights / totals.masked_fill(totals == 0, 1)[target]
+    shares = shares.to(torch.promote_types(data.x.dtype, torch.float32))
+    index = torch.stack([target, source])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        matrix = torch.sparse_coo_tensor(index, shares, (nodes, nodes), check_invariants=False)
+        return matrix.to_sparse_csr()
 
 
 def _normalisation(width: int) -> nn.Module:

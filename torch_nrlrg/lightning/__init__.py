@@ -5,7 +5,9 @@ from torch_nrlrg.lightning._grow import GrowGraph
 from torch_nrlrg.lightning._metrics import NMSE, RMSE
 from torch_nrlrg.lightning._module import LRGModule
 from torch_nrlrg.lightning._refit import RefitHead
+from torch_nrlrg.lightning._traffic_data_module import TrafficDataModule
 from torch_nrlrg.lightning._weather_data_module import WeatherDataModule
+from torch_nrlrg.lightning._window_data_module import WindowDataModule
 
 __all__ = [
     "NMSE",
@@ -14,5 +16,7 @@ __all__ = [
     "GrowGraph",
     "LRGModule",
     "RefitHead",
+    "TrafficDataModule",
     "WeatherDataModule",
+    "WindowDataModule",
 ]
