@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from node_reference import NodeReference
 from problems import assert_same_state, random_graph, relative_error, reloaded
 from reference import Reference
 
@@ -64,6 +65,9 @@ class Network(RuleBasedStateMachine):
     def remove_a_node(self):
         node = self.rng.integers(len(self.graph))
         self.head.remove_nodes(node)
+        self.forget_node(node)
+
+    def forget_node(self, node):
         self.graph = np.delete(np.delete(self.graph, node, 0), node, 1)
         self.targets = np.delete(self.targets, node, 1)
 
@@ -90,16 +94,82 @@ class Network(RuleBasedStateMachine):
     def save_and_load(self):
         self.head = reloaded(self.head)
 
-    @invariant()
-    def is_the_minimiser(self):
-        reference = Reference(
+    def reference(self):
+        return Reference(
             self.features, self.targets, self.graph, weights=self.weights, **self.options
         )
+
+    @invariant()
+    def is_the_minimiser(self):
+        reference = self.reference()
         assert relative_error(self.head(self.features), reference(self.features)) < 1e-6
         # A single reading under a bias gives W = 0, where only rounding is left to compare.
         size = max(np.linalg.norm(reference.W), 1e-3 * np.linalg.norm(reference.coefficients))
         assert np.linalg.norm(self.head.W.numpy() - reference.W) <= 1e-6 * size
 
 
-TestNetwork = Network.TestCase
+class NodeNetwork(Network):
+    """With features per node. A newcomer's own rows are samples that no other node observed."""
+
+    @initialize(
+        seed=st.integers(0, 2**16),
+        alpha=st.sampled_from([1e-2, 1]),
+        beta=st.sampled_from([1e-2, 1, 20]),
+        pooling=st.sampled_from([0, 0.1, 1e3]),
+        bias=st.sampled_from([{}, {"bias": True}, {"bias": True, "bias_beta": 0.05}]),
+        channels=st.sampled_from([(), (2,)]),
+    )
+    def start(self, seed, bias, channels, **penalties):
+        self.rng, self.channels = np.random.default_rng(seed), channels
+        self.options, self.graph = penalties | bias, random_graph(4, seed=seed).numpy()
+        self.features, self.targets = self.rng.normal(1, 1, (2, 4, WIDTH)), self.readings(2, 4, 0)
+        self.weights, self.total = np.ones(2), 2
+        self.head = NRLRGHead(WIDTH, self.graph, per_node=True, **self.options)
+        self.head.fit(self.features, self.targets)
+
+    def rows(self, count, nodes, gap_share):
+        features = self.rng.normal(0, 1, (count, nodes, WIDTH))
+        return features, self.readings(count, nodes, gap_share), self.rng.choice([0, 0.5, 3], count)
+
+    def remember(self, *rows):
+        earlier = self.features, self.targets, self.weights
+        self.features, self.targets, self.weights = map(
+            np.concatenate, zip(earlier, rows, strict=True)
+        )
+
+    @rule(rows=st.integers(1, 4), gap_share=gap_shares, forget=st.sampled_from([1, 0.7]))
+    def partial_fit(self, rows, gap_share, forget):
+        features, targets, weights = self.rows(rows, len(self.graph), gap_share)
+        self.head.partial_fit(features, targets, weights, forget=forget)
+        self.weights, self.total = self.weights * forget, self.total * forget + weights.sum()
+        self.remember(features, targets, weights)
+
+    @precondition(lambda self: len(self.graph) < 12)
+    @rule(count=st.integers(1, 2), rows=st.integers(0, 5), gap_share=gap_shares)
+    def grow(self, count, rows, gap_share):
+        old, graph = len(self.graph), self.other_graph(len(self.graph) + count)
+        graph[:old, :old], self.graph = self.graph, graph
+        features, targets, weights = self.rows(rows, old + count, gap_share)
+        own = {"targets": targets[:, old:], "features": features[:, old:], "sample_weight": weights}
+        self.head.grow(graph[old:], **own if rows else {})
+        unseen, gaps, _ = self.rows(len(self.features), count, 1)
+        self.features = np.concatenate([self.features, unseen], 1)
+        self.targets, targets[:, :old] = np.concatenate([self.targets, gaps], 1), np.nan
+        self.remember(features, targets, weights)
+
+    def forget_node(self, node):
+        super().forget_node(node)
+        self.features = np.delete(self.features, node, 1)
+
+    @rule(pooling=st.sampled_from([0, 0.1, 1e3]))
+    def set_pooling(self, pooling):
+        self.head.pooling = self.options["pooling"] = pooling
+
+    def reference(self):
+        options = self.options | {"weights": self.weights, "total": self.total}
+        return NodeReference(self.features, self.targets, self.graph, **options)
+
+
+TestNetwork, TestNodeNetwork = Network.TestCase, NodeNetwork.TestCase
 TestNetwork.settings = settings(max_examples=60, stateful_step_count=20)
+TestNodeNetwork.settings = settings(max_examples=30, stateful_step_count=15)

@@ -42,6 +42,9 @@ class NRLRGHead(StatefulModule):
         solver: ``"auto"``, ``"spectral"``, ``"cg"`` or ``"recursive"``. All give the same W.
         tol: The relative residual at which ``"cg"`` stops.
         keep_features: Keep the training features, which ``grow`` pairs with new readings.
+        per_node: Take a feature row for each node, [..., M, K] or PyG's [B·M, K], in place of one
+            that all nodes share. Node m then predicts from its own row with its own weights.
+        pooling: With ``per_node``, the penalty that draws all nodes' weights to their mean, >= 0.
 
     Attributes:
         W: [K, M] or [K, M, C], float64. Read-only; ``grow`` may update it in place.
@@ -61,10 +64,22 @@ class NRLRGHead(StatefulModule):
         solver: str = "auto",
         tol: float = 1e-8,
         keep_features: bool = True,
+        per_node: bool = False,
+        pooling: float = 0.0,
     ) -> None:
         if not isinstance(in_features, int | np.integer) or in_features < 1:
             raise ValueError(f"in_features must be an integer >= 1, got {in_features!r}")
-        settings = Settings(alpha, beta, bool(bias), bias_beta, solver, tol, bool(keep_features))
+        settings = Settings(
+            alpha,
+            beta,
+            bool(bias),
+            bias_beta,
+            solver,
+            tol,
+            bool(keep_features),
+            bool(per_node),
+            pooling,
+        )
         super().__init__(checked_cost_of(int(in_features), read_graph(graph), settings))
         self.tuning: Tuning | None = None
 
@@ -79,7 +94,7 @@ class NRLRGHead(StatefulModule):
 
     @property
     def alpha(self) -> float:
-        """Setting it, ``beta``, ``bias_beta``, ``solver`` or ``tol`` solves a fitted head again."""
+        """Setting it, another penalty, ``solver`` or ``tol`` solves a fitted head again."""
         return self._cost.settings.alpha
 
     @alpha.setter
@@ -101,6 +116,14 @@ class NRLRGHead(StatefulModule):
     @bias_beta.setter
     def bias_beta(self, value: float | None) -> None:
         self._configure(bias_beta=value)
+
+    @property
+    def pooling(self) -> float:
+        return self._cost.settings.pooling
+
+    @pooling.setter
+    def pooling(self, value: float) -> None:
+        self._configure(pooling=value)
 
     @property
     def solver(self) -> str:
@@ -126,6 +149,10 @@ class NRLRGHead(StatefulModule):
     def keep_features(self) -> bool:
         return self._cost.settings.keep_features
 
+    @property
+    def per_node(self) -> bool:
+        return self._cost.settings.per_node
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "graph":
             raise AttributeError("use set_graph to give the head another graph")
@@ -134,7 +161,10 @@ class NRLRGHead(StatefulModule):
         super().__setattr__(name, value)
 
     def forward(self, features: ArrayLike) -> Tensor:
-        """[..., K] to [..., M] or [..., M, C], in the features' dtype; differentiable."""
+        """[..., K] to [..., M] or [..., M, C], in the features' dtype; differentiable.
+
+        With ``per_node``, [..., M, K] to the same, or PyG's [B·M, K] to [B·M] or [B·M, C].
+        """
         if not self._is_fitted:
             raise _not_fitted("predicting")
         if not isinstance(features, Tensor):
@@ -147,7 +177,7 @@ class NRLRGHead(StatefulModule):
         """Solve on these samples alone. No autograd history is kept.
 
         Args:
-            features: [N, K].
+            features: [N, K]. With ``per_node``, [N, M, K]; PyG's [N·M, K] and [N·M] serve too.
             targets: [N, M] or [N, M, C]; NaN marks a gap.
             sample_weight: [N]; a weight of 2 equals a repeated row.
         """
@@ -199,6 +229,9 @@ class NRLRGHead(StatefulModule):
                 are predicted from their neighbours.
             features: With ``keep_features=False``, the fitted features [N, K] again.
             sample_weight: With ``keep_features=False``, their present weights [N], if not all 1.
+
+        With ``per_node``, newcomers bring their own n rows, for any n: ``features`` [n, K] or
+        [n, P, K], with ``targets`` and ``sample_weight`` of that length.
         """
         state = self._fitted("grow")
         self._commit(self._cost.grow(state, edge_weights, targets, features, sample_weight))
@@ -231,10 +264,11 @@ class NRLRGHead(StatefulModule):
         alphas: ArrayLike | None = None,
         betas: ArrayLike | None = None,
         bias_betas: ArrayLike | None = None,
+        poolings: ArrayLike | None = None,
         splits: Any = None,
         tie: float = 0.02,
     ) -> Self:
-        """Choose ``alpha``, ``beta`` and ``bias_beta`` by held-out error, then fit.
+        """Choose the penalties by held-out error, then fit.
 
         The scores are left in ``self.tuning``.
 
@@ -245,14 +279,22 @@ class NRLRGHead(StatefulModule):
             alphas: Candidates; by default a range scaled to the features.
             betas: Candidates; by default a range scaled to the graph.
             bias_betas: Likewise, with ``bias=True``.
+            poolings: Likewise, with ``per_node=True``.
             splits: A number of contiguous folds, (train, validation) index pairs, or a
-                scikit-learn splitter. By default exact leave-one-out, or four folds with gaps or
-                on a large graph. Time series need folds.
+                scikit-learn splitter. By default exact leave-one-out, or four folds with gaps,
+                on a large graph or with ``per_node``. Time series need folds.
             tie: Among settings within this fraction of the best mean squared error, take the one
                 that best serves nodes with a short history. 0 takes the best.
         """
         batch = self._cost.read(features, targets, sample_weight, self.W.device)
-        candidates = {"alphas": alphas, "betas": betas, "bias_betas": bias_betas}
+        if poolings is not None and not self.per_node:
+            raise ValueError("poolings needs a head with per_node=True, got per_node=False")
+        candidates = {
+            "alphas": alphas,
+            "betas": betas,
+            "bias_betas": bias_betas,
+            "poolings": poolings,
+        }
         state, scores = self._cost.tune(batch, candidates, splits, non_negative("tie", tie))
         self._commit(state, anew=True)
         self.tuning = scores
@@ -290,14 +332,16 @@ class NRLRGHead(StatefulModule):
         alpha: Scalar | None = None,
         beta: Scalar | None = None,
         bias_beta: Scalar | None = None,
+        pooling: Scalar | None = None,
         group: Group = None,
     ) -> Solution:
         """This batch's minimiser, differentiable. The fitted state is not touched.
 
-        ``alpha``, ``beta`` and ``bias_beta`` replace the head's for this call; pass tensors to
-        learn them. The other arguments are as in :meth:`cost`.
+        The penalties replace the head's for this call; pass tensors to learn them.
+        The other arguments are as in :meth:`cost`.
         """
         overrides: Overrides = {"alpha": alpha, "beta": beta, "bias_beta": bias_beta}
+        overrides["pooling"] = pooling
         cost, batch = self._problem(features, targets, overrides, group)
         return cost.solve(batch, overrides, group)
 

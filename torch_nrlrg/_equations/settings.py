@@ -21,9 +21,11 @@ class Settings:
     solver: str = "auto"
     tol: float = 1e-8
     keep_features: bool = True
+    per_node: bool = False
+    pooling: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("alpha", "beta", "bias_beta", "tol"):
+        for name in ("alpha", "beta", "bias_beta", "pooling", "tol"):
             value = getattr(self, name)
             if name == "bias_beta" and value is None:
                 continue
@@ -41,6 +43,8 @@ class Settings:
             raise ValueError(f"solver must be one of {SOLVERS}, got {self.solver!r}")
         if self.bias_beta is not None and not self.bias:
             raise ValueError(f"bias_beta={self.bias_beta} needs bias=True, got bias=False")
+        if self.pooling and not self.per_node:
+            raise ValueError(f"pooling={self.pooling} needs per_node=True, got per_node=False")
 
     @property
     def level_beta(self) -> float:

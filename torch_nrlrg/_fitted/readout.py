@@ -9,7 +9,7 @@ from torch_nrlrg._equations.statistics import Statistics
 from torch_nrlrg._input.batch import Layout
 from torch_nrlrg._torch.spare_rows import append, with_room
 
-_MAX_CANCELLATION = 100.0  # float32 sums then keep five digits
+MAX_CANCELLATION = 100.0  # float32 sums then keep five digits
 _SAMPLED_SERIES = 64
 
 
@@ -62,7 +62,7 @@ def cancels(coefficients: Tensor, statistics: Statistics) -> bool:
         )
     terms = (sample[:, : len(energies)].square() @ energies).sum()
     predictions = ((sample @ statistics.design_gram) * sample).sum()
-    return bool(terms > _MAX_CANCELLATION**2 * predictions)
+    return bool(terms > MAX_CANCELLATION**2 * predictions)
 
 
 def _flat(tensor: Tensor | None) -> Tensor | None:

@@ -1,7 +1,7 @@
 """What a head remembers of its training data, gathered over batches and ranks."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -68,6 +68,22 @@ class Samples:
         return Samples(statistics, self.checksum + turn @ later.checksum, self.layout)
 
 
+def each_batch(
+    batches: Iterable[Sequence[ArrayLike]],
+) -> Iterator[tuple[ArrayLike, ArrayLike, ArrayLike | None]]:
+    """Features, targets and weights, with a progress bar."""
+    total = len(batches) if isinstance(batches, list | tuple) else None
+    with progress("Fitting the head", total, "batches") as bar:
+        for batch in batches:
+            if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+                raise ValueError(
+                    "each batch must be (features, targets) or (features, targets, "
+                    f"sample_weight), got a {type(batch).__name__} of another form"
+                )
+            yield batch[0], batch[1], batch[2] if len(batch) == 3 else None
+            bar.update()
+
+
 def accumulate(
     batches: Iterable[Sequence[ArrayLike]],
     graph: Graph,
@@ -81,17 +97,9 @@ def accumulate(
 
     def local() -> Samples | None:
         samples = None
-        total = len(batches) if isinstance(batches, list | tuple) else None
-        with progress("Fitting the head", total, "batches") as bar:
-            for batch in batches:
-                if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
-                    raise ValueError(
-                        "each batch must be (features, targets) or (features, targets, "
-                        f"sample_weight), got a {type(batch).__name__} of another form"
-                    )
-                more = Samples.of(read(*batch), settings)
-                samples = more if samples is None else samples.merged(more)
-                bar.update()
+        for parts in each_batch(batches):
+            more = Samples.of(read(*parts), settings)
+            samples = more if samples is None else samples.merged(more)
         return samples
 
     shares = [in_step(local, lambda _: describe(graph, settings, width), group)]

@@ -105,16 +105,25 @@ class State:
 
 def _readout(solved: Solved, statistics: Statistics) -> Readout:
     coefficients = solved.coefficients
+    check_finite(coefficients)
+    return Readout.of(coefficients, statistics.mean, cancels(coefficients, statistics))
+
+
+def check_finite(coefficients: Tensor) -> None:
     if not all_finite(coefficients):
         raise ValueError(
             "W overflows float64: rescale the data or the edge weights, or raise alpha"
         )
-    return Readout.of(coefficients, statistics.mean, cancels(coefficients, statistics))
 
 
 def warn_of_uninformed(system: System, first: int = 0) -> None:
-    if system.statistics.has_gaps and (nodes := system.uninformed_nodes(first)):
-        listed = ", ".join(map(str, nodes[:10])) + (", ..." if len(nodes) > 10 else "")
+    if system.statistics.has_gaps:
+        warn_of_nodes(system.uninformed_nodes(first))
+
+
+def warn_of_nodes(uninformed: list[int]) -> None:
+    if uninformed:
+        listed = ", ".join(map(str, uninformed[:10])) + (", ..." if len(uninformed) > 10 else "")
         warnings.warn(
             f"Nothing informs node {listed}: no readings, and no path to a node with readings "
             "(or beta or bias_beta is 0). Its weights or level stay at zero until that changes.",

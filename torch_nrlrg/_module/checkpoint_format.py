@@ -29,6 +29,8 @@ _FIT_KEYS = (
 _ADDED_IN_FORMAT_2: tuple[str, ...] = (
     "fitted_on",  # a digest of the weights that gave the features; the module writes it
     *("missed_starts", "missed_rows", "observed_weight", "target_squares"),
+    *("per_node", "pooling", "node_offset", "node_weight", "node_mean", "node_gram"),
+    *("node_target_mean", "node_cross", "node_squares"),
 )
 KEYS = _HEAD_KEYS + _FIT_KEYS + _ADDED_IN_FORMAT_2
 
@@ -69,6 +71,8 @@ def load(
         solver=SOLVERS[int(saved["solver"])],
         tol=float(saved["tol"]),
         keep_features=bool(saved["keep_features"]),
+        per_node=bool(saved["per_node"].any()),
+        pooling=float(saved["pooling"].sum()),
     )
     parts = tuple(saved[f"graph_{p}"].cpu().numpy() for p in ("weights", "neighbours", "starts"))
     matrix = sp.csr_array(parts, shape=(len(parts[2]) - 1,) * 2, copy=True)
