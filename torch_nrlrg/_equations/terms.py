@@ -24,7 +24,17 @@ class Dense:
     """Series whose block is a matrix of their own."""
 
     series: Tensor  # [P], rising; rows of a vector flattened to [M·C, r]
-    matrices: Tensor  # [P, r, r]
+    matrices: Tensor  # [P, r, r]; or [M, r, r], where every node's channels share one
+    unrelated: bool = False  # every series is here, and no one basis makes them nearly diagonal
+
+    @property
+    def repeats(self) -> int:
+        """How many series in a row each matrix serves."""
+        return max(len(self.series), 1) // max(len(self.matrices), 1)
+
+    def diagonals(self) -> Tensor:
+        """[P, r]."""
+        return self.matrices.diagonal(dim1=1, dim2=2).repeat_interleave(self.repeats, 0)
 
 
 @dataclass(frozen=True)
@@ -47,9 +57,12 @@ class Blocks:
 
     @classmethod
     def of_matrices(cls, values: Tensor, share: Tensor, matrices: Tensor) -> "Blocks":
-        """Where every series has its own block, [M, C, r, r]."""
+        """Where every series has its own block, [M, C, r, r], and ``share`` is [M, C].
+
+        With blocks [M, 1, r, r], all other terms of the equations must serve all channels alike.
+        """
         series = torch.arange(share.numel(), device=share.device)
-        return cls(values, share, Dense(series, matrices.flatten(0, 1)))
+        return cls(values, share, Dense(series, matrices.flatten(0, 1), unrelated=True))
 
     @property
     def are_diagonal(self) -> bool:
@@ -64,7 +77,7 @@ class Blocks:
         if (dense := self.dense) is not None:
             at = torch.searchsorted(dense.series, series).clamp_max(len(dense.series) - 1)
             found = dense.series[at] == series
-            result[found] = dense.matrices[at[found]]
+            result[found] = dense.matrices[at[found] // dense.repeats]
         if (listed := self.listed) is not None:
             numbers = series.cpu().numpy()
             if len(gappy := np.flatnonzero(listed.missed.of_series(numbers).counts)):

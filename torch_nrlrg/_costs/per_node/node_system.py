@@ -153,9 +153,7 @@ class NodeSystem:
             grams = grams * (resolved[:, None] & resolved[..., None])
         series = self.rhs.shape[:2]
         return Equations(
-            Blocks.of_matrices(
-                values, self.share.expand(series).contiguous(), grams.expand(*series, -1, -1)
-            ),
+            Blocks.of_matrices(values, self.share.expand(series).contiguous(), grams),
             penalty,
             (Coupling.laplacian(self.graph, self.smoothing(settings) * resolved),),
             values * settings.pooling if settings.pooling else None,

@@ -68,9 +68,9 @@ def soft_series(equations: Equations, gaps: GapProduct | None) -> Tensor:
     if ((held < _SCREEN_BELOW_PENALTY * ridge).sum(-1) <= level * (held == 0).any(-1)).all():
         return soft
     if (dense := blocks.dense) is not None:
-        margin = of_channels(held - _SOFT_BLOCK * blocks.values, dense.series)
+        margin = of_channels(held - _SOFT_BLOCK * blocks.values, dense.series[:: dense.repeats])
         failed = torch.linalg.cholesky_ex(dense.matrices + margin.diag_embed()).info
-        soft.view(-1)[dense.series] = failed > 0
+        soft.view(-1)[dense.series] = (failed > 0).repeat_interleave(dense.repeats)
     if gaps is not None:
         soft |= _keeps_a_direction(gaps.single(ridge.rsqrt()), (*soft.shape, ridge.shape[1]))
     return soft

@@ -10,7 +10,13 @@ from torch_nrlrg._equations.gap_grams import fits_in_memory
 from torch_nrlrg._equations.terms import Dense, Equations
 from torch_nrlrg._solvers.iterative import holds
 from torch_nrlrg._solvers.iterative.holds import of_channels
-from torch_nrlrg._solvers.iterative.products import GapProduct, Preconditioner, Product, invert
+from torch_nrlrg._solvers.iterative.products import (
+    GapProduct,
+    Preconditioner,
+    Product,
+    invert,
+    invert_shifted,
+)
 from torch_nrlrg._solvers.iterative.weak_groups import WeakGroups
 
 _WEAK_HOLD = 1e-5  # the iteration cannot be trusted to resolve less
@@ -63,7 +69,9 @@ class Operator:
                 == everything.numel()
             ):
                 self.weak = groups
-        if not blocks.are_diagonal:
+        if blocks.dense is not None and blocks.dense.unrelated and not rough:
+            self._invert_all(blocks.dense)
+        elif not blocks.are_diagonal:
             self._invert_blocks(soft, rough)
         if equations.pooling is not None:
             self.preconditioner = replace(self.preconditioner, common=self._common_inverse())
@@ -81,7 +89,7 @@ class Operator:
             if (dense := blocks.dense) is not None:
                 shared.view(-1)[dense.series] = 0
                 jacobi.flatten(0, 1)[dense.series] = self._rows(diagonal, dense.series) + (
-                    dense.matrices.diagonal(dim1=1, dim2=2).clamp_min(0)
+                    dense.diagonals().clamp_min(0)
                 )
             diagonal = (
                 jacobi
@@ -122,7 +130,7 @@ class Operator:
         assert blocks.share is not None
         diagonal = blocks.share.view(-1, 1)[series] * of_channels(blocks.values, series)
         if (dense := blocks.dense) is not None:
-            own = dense.matrices.diagonal(dim1=1, dim2=2)[torch.isin(dense.series, series)]
+            own = dense.diagonals()[torch.isin(dense.series, series)]
             diagonal[torch.isin(series, dense.series)] = own.clamp_min(0)
         return diagonal / of_channels(self.ridge, series)
 
@@ -164,6 +172,12 @@ class Operator:
             return False
         return bool(laplacian.diagonal.max() * (laplacian.strength / self.ridge).max() > _TOO_STIFF)
 
+    def _invert_all(self, dense: Dense) -> None:
+        others, pooling = self.pinned.diagonal, self.equations.pooling
+        others = (others if pooling is None else others + pooling).expand(self.shape).flatten(0, 1)
+        inverses = invert_shifted(dense.matrices, others[:: dense.repeats])
+        self.preconditioner = replace(self.preconditioner, inverses=Dense(dense.series, inverses))
+
     def _invert_blocks(self, soft: Tensor | None, rough: bool) -> None:
         blocks, width = self.equations.blocks, self.shape[2]
         chosen = torch.zeros(self.shape[:2], dtype=torch.bool, device=self.ridge.device).flatten()
@@ -196,7 +210,7 @@ class Operator:
             self.shape,
         )
         if blocks.dense is not None and len(blocks.dense.series) == size * channels:
-            summed = blocks.dense.matrices.view(size, channels, width, width).sum(0)
+            summed = blocks.dense.matrices.view(size, -1, width, width).sum(0)
         else:
             weight = size if blocks.share is None else blocks.share.sum(0)[:, None]
             summed = (weight * blocks.values).expand(channels, -1).diag_embed()

@@ -8,22 +8,32 @@ from torch import Tensor
 from torch_nrlrg._equations.terms import Coupling, Dense, Listed
 from torch_nrlrg.graph._product import bag_product, csr_tensor
 
+_CHUNK_ENTRIES = 2**17  # temporaries of this size stay in the cache
+
 
 def _times_blocks(blocks: Dense, x: Tensor) -> Tensor:
     """[P, r], the products of symmetric matrices with their rows of x."""
     rows = x.flatten(0, 1)
     if len(blocks.series) < len(rows):
         rows = rows.index_select(0, blocks.series)
-    return torch.bmm(rows[:, None], blocks.matrices, out=torch.empty_like(rows)[:, None])[:, 0]
+    grouped = rows.reshape(-1, blocks.repeats, rows.shape[1])
+    return torch.bmm(grouped, blocks.matrices, out=torch.empty_like(grouped)).flatten(0, 1)
 
 
 def _scaled_blocks(blocks: Dense | None, unit: Tensor) -> Dense | None:
     if blocks is None:
         return None
-    units = unit if len(unit) == 1 else unit[blocks.series % len(unit)]
     single = torch.empty_like(blocks.matrices, dtype=torch.float32)
-    torch.mul(blocks.matrices, units[:, None] * units[:, :, None], out=single)
-    return Dense(blocks.series, single)
+    units = unit[:, None] * unit[:, :, None]
+    for at in _chunks(single):  # a float64 product of the whole would be a large temporary
+        own = units if len(unit) == 1 else units[blocks.series[at] % len(unit)]
+        single[at] = blocks.matrices[at] * own
+    return replace(blocks, matrices=single)
+
+
+def _chunks(matrices: Tensor) -> list[slice]:
+    step = max(1, _CHUNK_ENTRIES // max(matrices.shape[1:].numel(), 1))
+    return [slice(first, first + step) for first in range(0, len(matrices), step)]
 
 
 class GapProduct:
@@ -129,6 +139,16 @@ class Preconditioner:
             _scaled_blocks(self.inverses, unit.reciprocal()),
             None if common is None else (common / unit[:, None] / unit[:, :, None]).float(),
         )
+
+
+def invert_shifted(matrices: Tensor, diagonals: Tensor) -> Tensor:
+    """:func:`invert` of the matrices plus diagonals [P, r], with no other copy of them all."""
+    inverses = torch.empty_like(matrices)
+    for at in _chunks(matrices):
+        shifted = matrices[at].clone()
+        shifted.diagonal(dim1=1, dim2=2).add_(diagonals[at])
+        inverses[at] = invert(shifted)
+    return inverses
 
 
 def invert(matrices: Tensor) -> Tensor:

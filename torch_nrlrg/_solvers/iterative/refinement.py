@@ -159,7 +159,7 @@ def _rounding_error(corrector: Corrector, outcome: _Outcome) -> tuple[float, int
     root, blocks = operator.ridge.sqrt(), operator.equations.blocks
     sizes = root * (1 if blocks.share is None else blocks.share.sqrt()[..., None])
     if (dense := blocks.dense) is not None:
-        diagonals = dense.matrices.diagonal(dim1=1, dim2=2).abs().sqrt()
+        diagonals = dense.diagonals().abs().sqrt()
         sizes.flatten(0, 1)[dense.series] = sizes.flatten(0, 1)[dense.series].maximum(diagonals)
     pattern = torch.arange(x.numel(), device=x.device).double().square().cos().sign().view_as(x)
     noise = _EPS * sizes * torch.linalg.vector_norm(sizes * x, dim=-1, keepdim=True) * pattern
