@@ -86,6 +86,11 @@ class System:
     def device(self) -> torch.device:
         return self.statistics.gram.device
 
+    @cached_property
+    def stiffness(self) -> float:
+        """The most by which edges outweigh a complete node's readings."""
+        return max(self.settings.beta, self.settings.level_beta) * float(self.graph.degree.max())
+
     @property
     def dropped_inverse(self) -> float:
         """F⁻¹ in the dropped directions; the pseudo-inverse at α = 0."""

@@ -33,6 +33,7 @@ class State:
     def solve(cls, system: System, samples: Samples, guess: Tensor | None = None) -> "State":
         solved = _solvers.choose(system).fit(system, guess)
         warn_of_uninformed(system)
+        system.basis.warn_if_collinear(system.statistics.gram, system.settings.alpha)
         readout = _readout(solved, system.statistics)
         return cls(system, samples.checksum, samples.layout, solved, readout)
 

@@ -8,6 +8,7 @@ from torch_nrlrg._solvers.iterative.chebyshev import steps_for
 from torch_nrlrg.graph._product import is_dense
 
 _EXPECTED_REUSES = 200  # of a graph that is solved on a second time, as in training
+_ALWAYS_SPECTRAL_NODES = 100  # the decomposition then costs less than setting up an iteration
 _MAX_NODES = 5000  # beyond this, an M×M array is too much memory to spend unasked
 
 
@@ -17,7 +18,7 @@ def cheaper(system: System) -> str:
     size = graph.num_nodes
     if system.statistics.has_gaps or size > _MAX_NODES:
         return "cg"
-    if size <= 100:
+    if size <= _ALWAYS_SPECTRAL_NODES:
         return "spectral"
     width = system.statistics.slots.shape[1] * len(system.directions.ridge)
     spectral = 1.2e-4 * size**2 * width

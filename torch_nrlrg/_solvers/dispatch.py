@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol
 
+import numpy as np
+from torch_nrlrg._solvers.iterative import elimination
 from torch import Tensor
 
 from torch_nrlrg._equations.settings import Settings
@@ -44,4 +46,14 @@ def check_gaps(settings: Settings, has_gaps: bool) -> None:
 def choose(system: System) -> Solver:
     check_gaps(system.settings, system.statistics.has_gaps)
     name = system.settings.solver
-    return _SOLVERS[auto.cheaper(system) if name == "auto" else name]
+    if name == "auto":
+        name = auto.cheaper(system)
+    if name == "spectral" and spectral.is_blurred(system) and _can_eliminate(system):
+        name = "cg"
+    return _SOLVERS[name]
+
+
+def _can_eliminate(system: System) -> bool:
+    """The iterative solver then solves directly, which unequal edges do not harm."""
+    size, width = np.array(system.graph.num_nodes), len(system.directions.ridge)
+    return bool(elimination.is_affordable(size, width, np.array(True)))

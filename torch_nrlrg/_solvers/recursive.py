@@ -18,7 +18,9 @@ from torch_nrlrg._solvers.result import Solved
 from torch_nrlrg.errors import NRLRGWarning
 
 MAX_UNKNOWNS = 16_384  # Q is then 2 GiB
+# Beyond these, rounding in the recursion can exceed a millionth of W.
 _MAX_SAFE_CONDITION = 1e10
+_MAX_SAFE_STIFFNESS = 1e7
 
 inverse_of = spectral.inverse_of
 
@@ -114,6 +116,13 @@ def _full_matrix(system: System) -> Tensor:
 
 def _warn_if_ill_conditioned(system: System) -> None:
     directions, alpha = system.directions, system.settings.alpha
+    if system.stiffness > _MAX_SAFE_STIFFNESS:
+        warnings.warn(
+            f"beta times the edge weights of node {system.graph.degree.argmax()} is "
+            f"{system.stiffness:.0e}, so the recursion on F⁻¹ loses accuracy. Use solver='auto'.",
+            NRLRGWarning,
+            stacklevel=2,
+        )
     ridge = directions.ridge[: len(directions.ridge) - system.settings.bias]
     if len(ridge) == 0:
         return

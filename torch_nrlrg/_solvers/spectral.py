@@ -1,11 +1,28 @@
 """The closed form: F is diagonal in the eigenvectors of G and of L. Q holds its inverse."""
 
+import warnings
 from collections.abc import Callable
 
+import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from torch_nrlrg._equations.basis import EPS
 from torch_nrlrg._equations.system import System
+from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg._solvers.result import Solved
+
+
+_DOUBTFUL_ERROR = 1e-8  # well below the accuracy that is promised, as the estimate is rough
+
+
+def is_blurred(system: System) -> bool:
+    """Whether edges are so unequal, and β so large, that L's small eigenvalues are not resolved."""
+    if EPS * system.stiffness < _DOUBTFUL_ERROR:
+        return False
+    graph, frequencies = system.graph, system.graph.spectrum(system.device)[0]
+    lowest = float(frequencies[connected_components(graph.matrix, directed=False)[0]])
+    return EPS / (1 / system.stiffness + lowest / graph.degree.max()) > _DOUBTFUL_ERROR
 
 
 def inverse_of(system: System) -> Callable[[Tensor], Tensor]:
@@ -24,6 +41,13 @@ def grow(system: System, previous: Solved) -> Solved:
 
 def eigenvalues(system: System) -> Tensor:
     """[M, R], those of F⁻¹."""
+    if is_blurred(system):
+        warnings.warn(
+            "Rounding limits the accuracy of W: beta times the edge weights of node "
+            f"{system.graph.degree.argmax()} is too large beside the other edges. Cap the weights.",
+            NRLRGWarning,
+            stacklevel=2,
+        )
     return system.inverse_diagonal(system.graph.spectrum(system.device)[0])
 
 

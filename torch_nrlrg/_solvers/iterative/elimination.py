@@ -7,14 +7,16 @@ excess instead of subtracting from their diagonal, as Grassmann, Taksar and Heym
 chains.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _MAX_WORK = 2e9  # multiplications, about a second's worth
+_SCALAR_COST = 3  # one by one, they take this much longer than in blocks
 
 
-def is_affordable(num_nodes: Tensor, width: int, diagonal: Tensor) -> Tensor:
-    return num_nodes.double() ** 3 * torch.where(diagonal, 3.0 * width, width**3) <= _MAX_WORK
+def is_affordable(num_nodes: np.ndarray, width: int, diagonal: np.ndarray) -> np.ndarray:
+    return num_nodes**3.0 * np.where(diagonal, _SCALAR_COST * width, width**3.0) <= _MAX_WORK
 
 
 def solve_groups(edges: Tensor, strength: Tensor, excess: Tensor, rhs: Tensor) -> Tensor:

@@ -46,9 +46,9 @@ class WeakGroups:
         sizes = np.bincount(labels)
         diagonal = np.bincount(labels, _have_matrices(equations, series)) == 0
         width = equations.ridge.shape[1]
-        small = elimination.is_affordable(torch.tensor(sizes), width, torch.tensor(diagonal))
+        small = elimination.is_affordable(sizes, width, diagonal)
         wanted = np.bincount(labels, required.flatten().cpu().numpy()[series]) > 0
-        chosen = (wanted & small.cpu().numpy())[labels]
+        chosen = (wanted & small)[labels]
         links.data[np.isin(links.indices, series)] = 0
         outward = links.sum(1) + laplacian.outward[series // channels]
         self.batches: list[_Batch] = []
