@@ -21,18 +21,26 @@ def extreme_case(seed):
     graph[np.arange(nodes - 1), np.arange(1, nodes)] = 1
     if rng.random() < 0.7:
         lowest, highest = [(-8, 0), (-60, 0), (-200, 0), (-10, 14)][rng.integers(4)]
-        graph *= 10.0 ** (rng.uniform(lowest, highest, graph.shape) * (rng.random(graph.shape) < 0.6))
+        graph *= 10.0 ** (
+            rng.uniform(lowest, highest, graph.shape) * (rng.random(graph.shape) < 0.6)
+        )
     unit = rng.normal(size=(count, width))
     if width > 1 and rng.random() < 0.2:
         unit[:, 1] = unit[:, 0] + 10.0 ** rng.uniform(-9, -1) * unit[:, 1]
     targets = 15 + unit @ rng.normal(1, 0.3, (width, nodes)) + 0.1 * rng.normal(size=(count, nodes))
-    features = (unit + rng.choice([0, 1, 100])) * 10.0 ** (rng.uniform(-8, 16, width) * (rng.random(width) < 0.3))
+    features = (unit + rng.choice([0, 1, 100])) * 10.0 ** (
+        rng.uniform(-8, 16, width) * (rng.random(width) < 0.3)
+    )
     if rng.random() < 0.8:
         for node in range(1, nodes):
             since = rng.choice([0, 1, 2, count // 2, count - 1, count, count])
             targets[since:, node] = np.nan
     bias = bool(rng.random() < 0.7)
-    options = {"alpha": 10.0 ** rng.uniform(-9, 2), "beta": 10.0 ** rng.uniform(-7, 3), "bias": bias}
+    options = {
+        "alpha": 10.0 ** rng.uniform(-9, 2),
+        "beta": 10.0 ** rng.uniform(-7, 3),
+        "bias": bias,
+    }
     if bias and rng.random() < 0.5:
         options["bias_beta"] = 10.0 ** rng.uniform(-12, 1)
     forget = rng.choice([1, 1, 0.5, 0.02]) if count > 3 else 1
@@ -52,7 +60,9 @@ def run_case(seed):
         warnings.simplefilter("always")
         old = nodes - 2 if route == "grow" else nodes
         keep = route == "grow" or rng.random() < 0.5
-        head = NRLRGHead(features.shape[1], graph[:old, :old], solver=solver, keep_features=keep, **options)
+        head = NRLRGHead(
+            features.shape[1], graph[:old, :old], solver=solver, keep_features=keep, **options
+        )
         if route == "stream":
             for row in range(half):
                 head.partial_fit(features[row, None], targets[row, None], forget=forget**4)
@@ -132,10 +142,14 @@ def test_an_offline_station_keeps_its_level_until_float64_cannot(keep_features):
 @pytest.mark.parametrize("size", [1e9, 1e18, 1e60])
 def test_a_huge_column_leaves_each_other_weight(solver, count, size):
     features, targets = network(4, count)
-    features = np.c_[features[:, :1], size * (3 + features.sum(1) ** 2), np.cos(features), 1e-5 * features[:, 1]]
+    features = np.c_[
+        features[:, :1], size * (3 + features.sum(1) ** 2), np.cos(features), 1e-5 * features[:, 1]
+    ]
     graph, options = random_graph(4, 1).numpy(), {"alpha": 1e-3, "beta": 0.1, "bias": True}
     head = NRLRGHead(5, graph, solver=solver, **options).fit(features, targets)
-    for actual, expected in zip(head.W, solve_precisely(features, targets, graph, **options)[0], strict=True):
+    for actual, expected in zip(
+        head.W, solve_precisely(features, targets, graph, **options)[0], strict=True
+    ):
         assert relative_error(actual, expected) < 1e-6
 
 

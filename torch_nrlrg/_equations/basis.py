@@ -1,6 +1,5 @@
 """The eigenbasis of G, in which the features decouple."""
 
-import warnings
 from dataclasses import dataclass
 
 import torch
@@ -8,17 +7,14 @@ from scipy.linalg.lapack import dgejsv
 from torch import Tensor
 
 from torch_nrlrg._equations.statistics import Statistics
-from torch_nrlrg.errors import NRLRGWarning
 
 EPS = torch.finfo(torch.float64).eps
-_SMALLEST = 1e-250  # long forgetting drives G toward underflow, where 1 / λ is infinite
-_LEAST_ROUNDINGS = 16  # of an eigenvalue; with more features, one for each
+SMALLEST = 1e-250  # long forgetting drives G toward underflow, where 1 / λ is infinite
+LEAST_ROUNDINGS = 16  # of an eigenvalue; with more features, one for each
 # Ratios of G's diagonal entries. eigh resolves nothing below eps times the largest, and an SVD of
 # a root of G nothing below eps², which would erase the features in small units.
 _UNEVEN_FOR_EIGH = 1e6
 _UNEVEN_FOR_SVD = 1e12
-_DOUBTFUL_ERROR = 2e-7  # a fifth of the accuracy that is promised, as the estimate is rough
-_NAMED_SHARE = 0.3  # of the largest part in a direction, for a feature to be named
 
 
 @dataclass(frozen=True)
@@ -27,28 +23,6 @@ class Basis:
     vectors: Tensor  # [K, D]
     noise: Tensor  # [D], a bound on the rounding error of each value
 
-    def least_alphas(self, gram: Tensor) -> Tensor:
-        """[D]: with a smaller α, rounding in G would show in W."""
-        typical = self.noise / max(len(gram), _LEAST_ROUNDINGS)
-        exact = (gram.diagonal() @ self.vectors.abs() == 0) | (self.noise <= _SMALLEST)
-        return (typical / _DOUBTFUL_ERROR - self.values).clamp_min(0).masked_fill(exact, 0)
-
-    def warn_if_collinear(self, gram: Tensor, alpha: float) -> None:
-        least = self.least_alphas(gram)
-        if alpha == 0:  # then what G does not resolve is left out, by definition
-            least = least.masked_fill(self.values <= self.noise, 0)
-        if (needed := float(least.max())) > alpha:
-            parts = self.vectors[:, least.argmax()].abs() * gram.diagonal().sqrt()
-            columns = (parts >= _NAMED_SHARE * parts.max()).nonzero()[:, 0].tolist()
-            listed = ", ".join(map(str, columns[:10])) + (", ..." if len(columns) > 10 else "")
-            warnings.warn(
-                f"Rounding limits the accuracy of W: feature columns {listed} are too nearly "
-                f"collinear, or too small beside the others, for alpha={alpha:g}. Drop one, "
-                f"standardise them, or raise alpha to {needed:.0e}.",
-                NRLRGWarning,
-                stacklevel=2,
-            )
-
 
 def decompose(statistics: Statistics) -> Basis:
     return basis_of(statistics.gram, statistics.root)
@@ -56,10 +30,10 @@ def decompose(statistics: Statistics) -> Basis:
 
 def basis_of(gram: Tensor, root: Tensor | None = None) -> Basis:
     energies = gram.diagonal()
-    rounding = EPS * max(len(gram), _LEAST_ROUNDINGS)
+    rounding = EPS * max(len(gram), LEAST_ROUNDINGS)
     spread = float(energies.max() / energies.masked_fill(energies == 0, torch.inf).min())
     if root is None and spread > _UNEVEN_FOR_EIGH:
-        scale = energies.sqrt().clamp_min(_SMALLEST**0.5)
+        scale = energies.sqrt().clamp_min(SMALLEST**0.5)
         values, vectors = torch.linalg.eigh(gram / scale / scale[:, None])
         # At exactly zero, the rounding of two equal large features would pass for a small one.
         root = (vectors * values.clamp_min(EPS).sqrt()).T * scale
@@ -77,7 +51,7 @@ def basis_of(gram: Tensor, root: Tensor | None = None) -> Basis:
         noise = rounding * ((energies.sqrt() @ vectors.abs()).square() + floor)
     else:
         noise = (rounding * values[-1]).expand_as(values)
-    return Basis(values, vectors, noise.clamp_min(_SMALLEST))
+    return Basis(values, vectors, noise.clamp_min(SMALLEST))
 
 
 def _jacobi_svd(root: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_nrlrg import _solvers
 from torch_nrlrg._equations.collecting import collect_newcomers
+from torch_nrlrg._equations.conditioning import warn_if_collinear
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._equations.statistics import Statistics
 from torch_nrlrg._equations.system import System
@@ -33,8 +34,8 @@ class State:
     def solve(cls, system: System, samples: Samples, guess: Tensor | None = None) -> "State":
         solved = _solvers.choose(system).fit(system, guess)
         warn_of_uninformed(system)
-        system.basis.warn_if_collinear(system.statistics.gram, system.settings.alpha)
         readout = _readout(solved, system.statistics)
+        warn_if_collinear(system, solved.coefficients)
         return cls(system, samples.checksum, samples.layout, solved, readout)
 
     @property

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from torch_nrlrg._solvers.iterative import elimination
 from torch import Tensor
 
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._solvers import auto, iterative, recursive, spectral
+from torch_nrlrg._solvers.iterative import elimination
 from torch_nrlrg._solvers.result import Solved
 
 

@@ -3,15 +3,13 @@
 import warnings
 from collections.abc import Callable
 
-import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torch_nrlrg._equations.basis import EPS
 from torch_nrlrg._equations.system import System
-from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg._solvers.result import Solved
-
+from torch_nrlrg.errors import NRLRGWarning
 
 _DOUBTFUL_ERROR = 1e-8  # well below the accuracy that is promised, as the estimate is rough
 

@@ -163,7 +163,10 @@ def _rounding_error(corrector: Corrector, outcome: _Outcome) -> tuple[float, int
         sizes.flatten(0, 1)[dense.series] = sizes.flatten(0, 1)[dense.series].maximum(diagonals)
     pattern = torch.arange(x.numel(), device=x.device).double().square().cos().sign().view_as(x)
     noise = _EPS * sizes * torch.linalg.vector_norm(sizes * x, dim=-1, keepdim=True) * pattern
-    change = _iterate(corrector, noise + outcome.residual, None, _ESTIMATE_TOL).x
+    probe = _iterate(corrector, noise + outcome.residual, None, _ESTIMATE_TOL)
+    change, unsolved = probe.x, probe.drift.leftover
+    if not unsolved.norm() <= _ESTIMATE_TOL:  # F is singular to rounding
+        return 1.0, int(unsolved.argmax())
     # In the predictions, and in the weights, which small directions rule.
     is_weight = (operator.ridge > blocks.values) | (operator.ridge == blocks.values).all()
     in_all = float((x * root).norm())

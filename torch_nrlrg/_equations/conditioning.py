@@ -1,0 +1,55 @@
+"""Whether rounding in G and B shows in W, and which features are the cause."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_nrlrg._equations.basis import EPS, LEAST_ROUNDINGS, SMALLEST
+from torch_nrlrg._equations.system import System
+from torch_nrlrg.errors import NRLRGWarning
+
+_DOUBTFUL_ERROR = 2e-7  # a fifth of the accuracy that is promised, as the estimates are rough
+_CANCELLING = 1e-4  # a direction's λ + α, over what its features would give without cancellation
+_NO_WEIGHTS = 1e-12  # of the predictions' energy: if the features explain less, W is just zero
+_NAMED_SHARE = 0.3  # of the largest part in a direction, for a feature to be named
+_SAMPLED_SERIES = 64
+
+
+def least_alphas(system: System, coefficients: Tensor | None = None) -> Tensor:
+    """[D]: in each direction of the basis, the α that keeps rounding out of W."""
+    basis, statistics = system.basis, system.statistics
+    energies, parts = statistics.gram.diagonal(), basis.vectors.abs()
+    needed = basis.noise / max(len(energies), LEAST_ROUNDINGS) / _DOUBTFUL_ERROR
+    uncentred = energies
+    if statistics.mean is not None:
+        uncentred = energies + statistics.weight * statistics.mean.square()
+    sizes = uncentred.sqrt() @ parts
+    if coefficients is not None and (basis.values < _CANCELLING * sizes.square()).any():
+        series = coefficients.flatten(0, 1)
+        series = series[:: max(1, len(series) // _SAMPLED_SERIES)]
+        by_entry = ((series @ statistics.design_gram) * series).sum(0)
+        if by_entry[: len(energies)].sum() > _NO_WEIGHTS * by_entry.sum():
+            # B is rounded relative to the targets, however small W is.
+            rounding = EPS * sizes * by_entry.sum().sqrt() / series[:, : len(energies)].norm()
+            needed = needed.maximum((rounding / _DOUBTFUL_ERROR).minimum(_CANCELLING * sizes**2))
+    is_exact = (energies @ parts == 0) | (basis.noise <= SMALLEST)
+    return (needed - basis.values).clamp_min(0).masked_fill(is_exact, 0)
+
+
+def warn_if_collinear(system: System, coefficients: Tensor) -> None:
+    basis, alpha = system.basis, system.settings.alpha
+    least = least_alphas(system, coefficients)
+    if alpha == 0:  # then what G does not resolve is left out, by definition
+        least = least.masked_fill(basis.values <= basis.noise, 0)
+    if (needed := float(least.max())) > alpha:
+        parts = basis.vectors[:, least.argmax()].abs() * system.statistics.gram.diagonal().sqrt()
+        columns = torch.nonzero(parts >= _NAMED_SHARE * parts.max())[:, 0].tolist()
+        listed = ", ".join(map(str, columns[:10])) + (", ..." if len(columns) > 10 else "")
+        warnings.warn(
+            f"Rounding limits the accuracy of W: feature columns {listed} are too nearly collinear "
+            f"or constant for alpha={alpha:g}. Drop or standardise them, or raise alpha to "
+            f"{needed:.0e}.",
+            NRLRGWarning,
+            stacklevel=2,
+        )
