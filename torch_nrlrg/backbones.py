@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from torch_nrlrg._input.edge_weights import edge_weights_of
 from torch_nrlrg._input.window_gaps import fill_gaps
 
 __all__ = ["GNN", "GRU", "MLP", "RandomSigmoid", "WindowGNN"]
@@ -129,8 +130,8 @@ class GRU(_Backbone):
 class GNN(_Backbone):
     """Graph convolutions, pooled by place: a PyG ``Data`` or ``Batch`` of B graphs to [B, K].
 
-    It reads ``x`` [nodes, F], ``pos`` [nodes, D], ``edge_index`` and, if present, ``edge_weight``.
-    Each feature is a mean over the nodes whose weights are a learned function of position. So
+    It reads ``x`` [nodes, F], ``pos`` [nodes, D], ``edge_index`` and any weights, as the head
+    does. Each feature is a mean over the nodes whose weights are a learned function of position. So
     stations are told apart, yet no parameter depends on their number or order.
 
     Args:
@@ -191,7 +192,8 @@ class GNN(_Backbone):
         phases = data.pos.to(self.frequencies) @ self.frequencies
         places = torch.cat([phases.sin(), phases.cos()], -1)
         states = self.embedding(data.x) + self.place_embedding(places)
-        weights = None if data.edge_weight is None else data.edge_weight.to(data.x.dtype)
+        if (weights := edge_weights_of(data)) is not None:
+            weights = weights.to(data.x.dtype)
         for convolution in self.convolutions:
             states = states + nn.functional.gelu(convolution(states, data.edge_index, weights))
         graph = data.edge_index.new_zeros(len(states)) if data.batch is None else data.batch
@@ -298,7 +300,8 @@ class WindowGNN(_Backbone):
 def _neighbour_shares(data: Any, nodes: int) -> Tensor:
     """Sparse [M, M]: each row holds a node's incoming weights, scaled to a sum of 1."""
     source, target = data.edge_index
-    weights = torch.ones_like(source) if data.edge_weight is None else data.edge_weight
+    if (weights := edge_weights_of(data)) is None:
+        weights = torch.ones_like(source)
     if weights.shape != source.shape or not (weights.isfinite() & (weights >= 0)).all():
         raise ValueError(f"the edges' weights must be {len(source)} finite numbers >= 0")
     weights = weights.double()

@@ -10,8 +10,12 @@ from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._fitted.state import warn_of_uninformed
 from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import read_batch
+from torch_nrlrg._input.labels.labelled_batch import LabelledBatch
+from torch_nrlrg._input.labels.names import Names, Shape
+from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg._torch.modes import eager
-from torch_nrlrg.graph._reading import GraphLike, as_matrix, read_graph
+from torch_nrlrg.graph._forms import GraphLike, as_matrix, node_names
+from torch_nrlrg.graph._reading import read_graph
 
 __all__ = ["lrg_solve"]
 
@@ -35,7 +39,7 @@ def lrg_solve(
     Args:
         features: Φ, [N, K].
         targets: T, [N, M] or [N, M, C]; NaN marks a gap.
-        graph: A symmetric adjacency [M, M], or a PyG ``Data``.
+        graph: As in :class:`NRLRGHead`. Named nodes follow the order of the targets' columns.
         alpha: The ridge penalty, >= 0.
         beta: The smoothness penalty, >= 0.
         solver: As in :class:`NRLRGHead`.
@@ -46,9 +50,12 @@ def lrg_solve(
     """
     adjacency = as_matrix(graph)
     checked = read_graph(adjacency)
+    given = LabelledBatch.read((features, targets, None), Names(), Shape(None, checked.num_nodes))
+    metadata = Metadata(Names(nodes=node_names(graph, checked)))
+    checked, _ = metadata.in_order_of(checked, given.names.nodes)
     penalties = {"alpha": alpha, "beta": beta}
     settings = implicit_gradient.overridden(Settings(solver=solver, tol=tol), penalties)
-    batch = read_batch(features, targets, width=None, num_nodes=checked.num_nodes, device=None)
+    batch = read_batch(*given.arguments, width=None, num_nodes=checked.num_nodes, device=None)
     problem = implicit_gradient.Problem.of(batch, checked, settings, penalties, None)
     warn_of_uninformed(problem.system)
     learned = isinstance(adjacency, Tensor) and adjacency.requires_grad

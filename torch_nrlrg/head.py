@@ -7,21 +7,27 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.masked import MaskedTensor
 
 from torch_nrlrg._costs.choice import checked_cost_of, cost_of
 from torch_nrlrg._costs.protocol import Cost, Fitted, Overrides
 from torch_nrlrg._differentiable.implicit_gradient import Scalar, Solution, overridden
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._fitted.samples import describe
-from torch_nrlrg._input.arrays import ArrayLike, as_tensor, remaining_nodes
+from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import Batch
+from torch_nrlrg._input.labels.names import Names
 from torch_nrlrg._input.numbers import non_negative
+from torch_nrlrg._module.arrival import Arrival
+from torch_nrlrg._module.intake import Intake, shape_of
+from torch_nrlrg._module.labelled_solution import LabelledSolution
+from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg._module.stateful_module import StatefulModule
 from torch_nrlrg._torch.distributed import Group, in_step
 from torch_nrlrg._torch.modes import eager, lasting
 from torch_nrlrg._tuning.grid import Tuning
 from torch_nrlrg.errors import NotFittedError
-from torch_nrlrg.graph._reading import GraphLike, read_graph
+from torch_nrlrg.graph._forms import GraphLike
 from torch_nrlrg.graph._structure import Graph
 
 
@@ -29,12 +35,14 @@ class NRLRGHead(StatefulModule):
     """A final layer that predicts one value per node, fitted in closed form.
 
     It predicts Y = ΦW, where W minimises ‖T − ΦW‖² + α‖W‖² + β·tr(Y L Yᵀ) and L is the graph's
-    Laplacian. Methods that change the head return it, and change all or nothing.
+    Laplacian. Methods that change the head return it, and change all or nothing. Input from pandas,
+    polars or xarray is aligned by its labels.
 
     Args:
         in_features: K, the width of the features.
-        graph: A symmetric adjacency [M, M] (torch, NumPy or SciPy; dense or sparse), a PyG
-            ``Data`` or a ``SpatialGraph``. ``None`` makes a head to load a checkpoint into.
+        graph: A symmetric adjacency [M, M] (dense or sparse), a PyG ``Data``, a networkx graph,
+            ``(edge_index, edge_weight)`` or one of ours from coordinates, which :meth:`grow_at`
+            needs. ``None`` makes a head to load a checkpoint into.
         alpha: The ridge penalty, >= 0.
         beta: The smoothness penalty, >= 0.
         bias: Give each node a mean level, which ``alpha`` does not shrink.
@@ -80,12 +88,19 @@ class NRLRGHead(StatefulModule):
             bool(per_node),
             pooling,
         )
-        super().__init__(checked_cost_of(int(in_features), read_graph(graph), settings))
+        checked, metadata = Metadata.of_graph(graph)
+        super().__init__(checked_cost_of(int(in_features), checked, settings), metadata)
         self.tuning: Tuning | None = None
 
     @property
     def num_nodes(self) -> int:
         return self._cost.graph.num_nodes
+
+    @property
+    def node_names(self) -> list[Any] | None:
+        """The labels of the predictions' columns, if the targets or the graph had any."""
+        nodes = self._metadata.names.nodes
+        return None if nodes is None else nodes.tolist()
 
     @property
     def num_samples(self) -> int:
@@ -167,8 +182,8 @@ class NRLRGHead(StatefulModule):
         """
         if not self._is_fitted:
             raise _not_fitted("predicting")
-        if not isinstance(features, Tensor):
-            features = as_tensor("features", features).to(self.W.device)
+        if not isinstance(features, Tensor) or type(features) is MaskedTensor:
+            return self._metadata.names.predict(self._predict, features, shape_of(self._cost))
         return self._cost.predict(features, self._buffers, self._single_suffices, self._channels)
 
     def fit(
@@ -191,7 +206,11 @@ class NRLRGHead(StatefulModule):
             batches: Tuples of the arguments of :meth:`fit`. They are drawn without autograd.
             group: A process group. Every rank then fits all ranks' rows, in rank order.
         """
-        self._commit(self._cost.fit_batches(batches, self.W.device, group), anew=True)
+        intake = Intake(self._cost, self._metadata, self._state, anew=True)
+        aligned = intake.aligned_batches(batches, group)
+        state = intake.cost.fit_batches(aligned, self.W.device, group)
+        intake.join_ranks(group)
+        self._commit(state, intake.metadata, anew=True)
         return self
 
     @lasting
@@ -206,8 +225,9 @@ class NRLRGHead(StatefulModule):
         """Add samples, given as to :meth:`fit`; ``forget`` multiplies earlier ones' weights."""
         if (forget := non_negative("forget", forget)) > 1:
             raise ValueError(f"forget must lie between 0 and 1, got {forget}")
-        batch = self._cost.read(features, targets, sample_weight, self.W.device)
-        self._commit(self._cost.partial_fit(self._state, batch, forget))
+        intake = Intake(self._cost, self._metadata, self._state)
+        batch = intake.read(features, targets, sample_weight, self.W.device)
+        self._commit(intake.cost.partial_fit(self._state, batch, forget), intake.metadata)
         return self
 
     @lasting
@@ -225,8 +245,8 @@ class NRLRGHead(StatefulModule):
             edge_weights: [M] for one node; [P, M + P] for P nodes; or the larger graph, a PyG
                 ``Data`` or ``SpatialGraph`` whose first nodes are the old ones, with their edges.
             targets: [N] or [N, P], with a last axis C if the head has one: a row for each sample
-                fitted so far, in that order, with NaN for no reading. Without targets, newcomers
-                are predicted from their neighbours.
+                fitted so far, in that order, with NaN for no reading; or some of those rows, with
+                their labels. Without targets, newcomers are predicted from their neighbours.
             features: With ``keep_features=False``, the fitted features [N, K] again.
             sample_weight: With ``keep_features=False``, their present weights [N], if not all 1.
 
@@ -234,25 +254,52 @@ class NRLRGHead(StatefulModule):
         [n, P, K], with ``targets`` and ``sample_weight`` of that length.
         """
         state = self._fitted("grow")
-        self._commit(self._cost.grow(state, edge_weights, targets, features, sample_weight))
+        arrival = Arrival(self._cost, self._metadata, state, targets, features, sample_weight)
+        self._commit(*arrival.by_edges(edge_weights))
+        return self
+
+    @lasting
+    def grow_at(
+        self,
+        coordinates: ArrayLike,
+        targets: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        *,
+        features: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """:meth:`grow` by position, for a head whose graph was built from coordinates.
+
+        Args:
+            coordinates: [D] for one node, or [P, D] for P nodes that arrive in this order.
+            covariates: [E] or [P, E], if the graph was built with covariates.
+
+        The other arguments are as in :meth:`grow`.
+        """
+        state = self._fitted("grow_at")
+        arrival = Arrival(self._cost, self._metadata, state, targets, features, sample_weight)
+        self._commit(*arrival.by_position(coordinates, covariates))
         return self
 
     @lasting
     def remove_nodes(self, index: ArrayLike) -> Self:
-        """Drop nodes, given by number or as a boolean mask [M]. The rest keep their order."""
-        kept = remaining_nodes(index, self.num_nodes)
-        return self._change(self._cost.graph.of_nodes(kept.numpy()), self._cost.settings, kept)
+        """Drop nodes, given by number, by name or as a mask [M]. The rest keep their order."""
+        kept = self._metadata.remaining_nodes(index, self.num_nodes)
+        graph = self._cost.graph.of_nodes(kept.numpy())
+        return self._change(graph, self._cost.settings, self._metadata.of_nodes(kept.numpy()), kept)
 
     @lasting
     def set_graph(self, graph: GraphLike) -> Self:
         """Give the same nodes other edges. Before any fit, the number of nodes may change too."""
-        checked = read_graph(graph)
+        checked, metadata = Metadata.of_graph(graph)
         if self._is_fitted and checked.num_nodes != self.num_nodes:
             raise ValueError(
                 f"graph must have the head's {self.num_nodes} nodes, got {checked.num_nodes}; "
                 "use grow or remove_nodes to change their number"
             )
-        return self._change(checked, self._cost.settings)
+        if self._is_fitted:
+            checked, metadata = self._metadata.with_graph(checked, metadata)
+        return self._change(checked, self._cost.settings, metadata)
 
     @lasting
     def tune(
@@ -286,7 +333,8 @@ class NRLRGHead(StatefulModule):
             tie: Among settings within this fraction of the best mean squared error, take the one
                 that best serves nodes with a short history. 0 takes the best.
         """
-        batch = self._cost.read(features, targets, sample_weight, self.W.device)
+        intake = Intake(self._cost, self._metadata, self._state, anew=True)
+        batch = intake.read(features, targets, sample_weight, self.W.device)
         if poolings is not None and not self.per_node:
             raise ValueError("poolings needs a head with per_node=True, got per_node=False")
         candidates = {
@@ -295,8 +343,8 @@ class NRLRGHead(StatefulModule):
             "bias_betas": bias_betas,
             "poolings": poolings,
         }
-        state, scores = self._cost.tune(batch, candidates, splits, non_negative("tie", tie))
-        self._commit(state, anew=True)
+        state, scores = intake.cost.tune(batch, candidates, splits, non_negative("tie", tie))
+        self._commit(state, intake.metadata, anew=True)
         self.tuning = scores
         return self
 
@@ -319,7 +367,7 @@ class NRLRGHead(StatefulModule):
         """
         if reduction not in ("mean", "sum"):
             raise ValueError(f"reduction must be 'mean' or 'sum', got {reduction!r}")
-        cost, batch = self._problem(features, targets, {}, group)
+        cost, batch, _ = self._problem(features, targets, {}, group)
         value, size = cost.minimum(batch, group)
         return (value / size if reduction == "mean" else value).to(batch.layout.dtype)
 
@@ -342,8 +390,9 @@ class NRLRGHead(StatefulModule):
         """
         overrides: Overrides = {"alpha": alpha, "beta": beta, "bias_beta": bias_beta}
         overrides["pooling"] = pooling
-        cost, batch = self._problem(features, targets, overrides, group)
-        return cost.solve(batch, overrides, group)
+        cost, batch, names = self._problem(features, targets, overrides, group)
+        solution = cost.solve(batch, overrides, group)
+        return solution if names == Names() else LabelledSolution(solution, names, shape_of(cost))
 
     @eager
     def loo_predict(
@@ -361,7 +410,7 @@ class NRLRGHead(StatefulModule):
         The arguments are as in :meth:`solve`, but gaps are refused.
         """
         overrides: Overrides = {"alpha": alpha, "beta": beta, "bias_beta": bias_beta}
-        cost, batch = self._problem(features, targets, overrides, group)
+        cost, batch, _ = self._problem(features, targets, overrides, group)
         return batch.layout.shaped(cost.loo_predict(batch, overrides, group)).to(batch.layout.dtype)
 
     @lasting
@@ -381,6 +430,10 @@ class NRLRGHead(StatefulModule):
         )
         return f"in_features={self.in_features}, num_nodes={self.num_nodes}, {settings}"
 
+    def _predict(self, features: Tensor) -> Tensor:
+        features = features.to(self.W.device)
+        return self._cost.predict(features, self._buffers, self._single_suffices, self._channels)
+
     def _fitted(self, action: str) -> Fitted:
         if self._state is None:
             raise _not_fitted(action)
@@ -388,32 +441,36 @@ class NRLRGHead(StatefulModule):
 
     def _problem(
         self, features: ArrayLike, targets: ArrayLike, overrides: Overrides, group: Group
-    ) -> tuple[Cost[Any], Batch]:
-        """The cost with the overrides' values, and the batch, once all ranks agree on them."""
+    ) -> tuple[Cost[Any], Batch, Names]:
+        """The cost with the overrides' values, the batch and its labels, once all ranks agree."""
+        intake = Intake(self._cost, self._metadata, self._state, keep_rows=False)
         batch, settings = in_step(
             lambda: (
-                self._cost.read(features, targets, None, self.W.device),
+                intake.read(features, targets, None, self.W.device),
                 overridden(self._cost.settings, overrides),
             ),
             lambda read: (
-                describe(self._cost.graph, read[1], self.in_features)
+                describe(intake.cost.graph, read[1], self.in_features)
                 | {"number of channels": read[0].layout.channels}
+                | intake.metadata.names.digests()
             ),
             group,
         )
-        return cost_of(self.in_features, self._cost.graph, settings), batch
+        return cost_of(self.in_features, intake.cost.graph, settings), batch, intake.metadata.names
 
     @lasting
     def _configure(self, **changes: Any) -> None:
         if (settings := replace(self._cost.settings, **changes)) != self._cost.settings:
-            self._change(self._cost.graph, settings)
+            self._change(self._cost.graph, settings, self._metadata)
 
-    def _change(self, graph: Graph, settings: Settings, kept: Tensor | None = None) -> Self:
+    def _change(
+        self, graph: Graph, settings: Settings, metadata: Metadata, kept: Tensor | None = None
+    ) -> Self:
         cost = checked_cost_of(self.in_features, graph, settings)
         if self._state is None:
-            self._adopt(cost, None, self.W.device)
+            self._adopt(cost, None, metadata, self.W.device)
         else:
-            self._commit(cost.refit(self._state, kept))
+            self._commit(cost.refit(self._state, kept), metadata)
         return self
 
 

@@ -11,6 +11,7 @@ from torch_nrlrg._costs.choice import saved_cost
 from torch_nrlrg._costs.protocol import Cost, Fitted
 from torch_nrlrg._equations.settings import SOLVERS, Settings
 from torch_nrlrg._fitted.state_entries import Entry
+from torch_nrlrg._module.metadata import METADATA_KEYS, Metadata
 from torch_nrlrg.graph._structure import Graph, compact
 
 FORMAT_VERSION = 2
@@ -31,11 +32,12 @@ _ADDED_IN_FORMAT_2: tuple[str, ...] = (
     *("missed_starts", "missed_rows", "observed_weight", "target_squares"),
     *("per_node", "pooling", "node_offset", "node_weight", "node_mean", "node_gram"),
     *("node_target_mean", "node_cross", "node_squares"),
+    *METADATA_KEYS,
 )
 KEYS = _HEAD_KEYS + _FIT_KEYS + _ADDED_IN_FORMAT_2
 
 
-def save(cost: Cost[Any], state: Fitted | None) -> dict[str, Tensor]:
+def save(cost: Cost[Any], state: Fitted | None, metadata: Metadata) -> dict[str, Tensor]:
     """Copies, without spare room. What is absent is an empty tensor."""
     matrix, settings = cost.graph.matrix, cost.settings
     entries: dict[str, Entry] = {
@@ -46,6 +48,7 @@ def save(cost: Cost[Any], state: Fitted | None) -> dict[str, Tensor]:
         "graph_starts": torch.from_numpy(matrix.indptr),
         "graph_neighbours": torch.from_numpy(matrix.indices),
         "graph_weights": torch.from_numpy(matrix.data),
+        **metadata.entries(0 if state is None else state.num_samples),
         **cost.entries(state),
     }
     return {key: _to_tensor(entries.get(key)) for key in KEYS}
@@ -61,7 +64,7 @@ def _to_tensor(entry: Entry) -> Tensor:
 
 def load(
     saved: Mapping[str, Tensor], width: int, device: torch.device
-) -> tuple[Cost[Any], Fitted | None]:
+) -> tuple[Cost[Any], Fitted | None, Metadata]:
     _check_header(saved, width)
     settings = Settings(
         alpha=float(saved["alpha"]),
@@ -78,7 +81,8 @@ def load(
     matrix = sp.csr_array(parts, shape=(len(parts[2]) - 1,) * 2, copy=True)
     matrix.check_format(full_check=True)
     cost = saved_cost(saved, width, Graph(compact(matrix)), settings)
-    return cost, cost.load(saved, device) if saved["num_samples"].numel() else None
+    state = cost.load(saved, device) if saved["num_samples"].numel() else None
+    return cost, state, Metadata.load(saved, cost, state)
 
 
 def migrated(saved: dict[str, Tensor]) -> dict[str, Tensor]:

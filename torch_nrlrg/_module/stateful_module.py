@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_nrlrg._costs.choice import cost_of
 from torch_nrlrg._costs.protocol import Cost, Fitted
 from torch_nrlrg._module import checkpoint_format
+from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg._torch.modes import lasting
 from torch_nrlrg._torch.spare_rows import moved
 
@@ -33,6 +34,7 @@ class StatefulModule(nn.Module):
 
     _cost: Cost[Any]
     _state: Fitted | None
+    _metadata: Metadata
     # What forward branches on is kept as plain values, which torch.compile can guard.
     _is_fitted: bool
     _single_suffices: bool
@@ -41,26 +43,29 @@ class StatefulModule(nn.Module):
     _digest_of_weights: Callable[[], bytes | None] | None = None
     _fitted_on: bytes | None = None
 
-    def __init__(self, cost: Cost[Any]) -> None:
+    def __init__(self, cost: Cost[Any], metadata: Metadata) -> None:
         super().__init__()
         self.in_features = cost.width
         for name in ("W", "Q", "_offset", "_single_weight", "_single_offset"):
             self.register_buffer(name, None, persistent=not name.startswith("_"))
-        self._adopt(cost, None, torch.get_default_device())
+        self._adopt(cost, None, metadata, torch.get_default_device())
 
-    def _commit(self, state: Fitted, anew: bool = False) -> None:
+    def _commit(self, state: Fitted, metadata: Metadata, anew: bool = False) -> None:
         """``anew`` says that the state keeps none of the earlier samples."""
         anew = anew or self._state is None
         cost = cost_of(self.in_features, state.graph, state.settings)
-        state.commit(lambda done: self._adopt(cost, done, self.W.device))
+        state.commit(lambda done: self._adopt(cost, done, metadata, self.W.device))
         if anew:
             self._fitted_on = self._digest_of_weights() if self._digest_of_weights else None
 
     @lasting
-    def _adopt(self, cost: Cost[Any], state: Fitted | None, device: torch.device) -> None:
+    def _adopt(
+        self, cost: Cost[Any], state: Fitted | None, metadata: Metadata, device: torch.device
+    ) -> None:
         attributes = {
             "_cost": cost,
             "_state": state,
+            "_metadata": metadata,
             "_is_fitted": state is not None,
             "_single_suffices": state is not None and not state.needs_double,
             "_channels": None if state is None else state.layout.channels,
@@ -89,13 +94,15 @@ class StatefulModule(nn.Module):
         """Follow a move to another device, and ignore a cast."""
         device = fn(self.W.new_empty(0)).device
         if device != self.W.device:
-            self._adopt(self._cost, lasting(moved)(self._state, device), device)
+            self._adopt(self._cost, lasting(moved)(self._state, device), self._metadata, device)
         return self
 
     @lasting
     def _saved(self) -> dict[str, Tensor]:
         digest = torch.tensor(list(self._fitted_on or b""), dtype=torch.uint8, device="cpu")
-        return checkpoint_format.save(self._cost, self._state) | {"fitted_on": digest}
+        return checkpoint_format.save(self._cost, self._state, self._metadata) | {
+            "fitted_on": digest
+        }
 
     @lasting
     def _restore(self, saved: dict[str, Tensor], device: torch.device) -> None:
@@ -136,7 +143,7 @@ class StatefulModule(nn.Module):
     # in place, hold no spare room, and do not depend on the internal classes.
     def __getstate__(self) -> dict[str, Any]:
         attributes = super().__getstate__()
-        for name in ("_cost", "_state"):
+        for name in ("_cost", "_state", "_metadata"):
             del attributes[name]
         attributes.pop("_digest_of_weights", None)
         saved: dict[str, Any] = self._saved()

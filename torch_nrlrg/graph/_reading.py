@@ -1,6 +1,6 @@
 """Read and check the caller's graphs and edge weights."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,26 +8,21 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._input.arrays import as_tensor
-from torch_nrlrg.graph._builders import SpatialGraph
+from torch_nrlrg.graph._forms import GraphLike, as_matrix, is_whole_graph
 from torch_nrlrg.graph._structure import Graph, compact
-
-# An adjacency matrix (torch dense or sparse, NumPy, SciPy sparse), a SpatialGraph or a PyG Data.
-GraphLike: TypeAlias = Any
 
 # Weights computed in float32 differ by this much, relative to themselves and to the largest.
 _ROUNDING_OF_PAIR, _ROUNDING_OF_LARGEST = 1e-5, 2e-7
 
 
-def is_pyg_data(value: Any) -> bool:
-    return hasattr(value, "edge_index") and hasattr(value, "num_nodes")
-
-
 def read_graph(graph: GraphLike) -> Graph:
+    if isinstance(graph, Graph):
+        return graph
     if graph is None:
         return Graph(sp.csr_array((0, 0)))
     entries = _entries("graph", as_matrix(graph))
     if entries.ndim != 2 or entries.shape[0] != entries.shape[1]:
-        hint = "; wrap an edge_index in a PyG Data" if entries.shape[:1] == (2,) else ""
+        hint = "; wrap an edge_index as (edge_index, None)" if entries.shape[:1] == (2,) else ""
         raise ValueError(
             f"graph must be a square adjacency matrix, got shape {list(entries.shape)}{hint}"
         )
@@ -36,7 +31,7 @@ def read_graph(graph: GraphLike) -> Graph:
 
 def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array, bool]:
     """The new rows [P, M + P] of the adjacency, and whether one node came as a vector."""
-    if is_pyg_data(edge_weights) or isinstance(edge_weights, SpatialGraph):
+    if is_whole_graph(edge_weights):
         return _rows_beyond(read_graph(edge_weights), graph), False
     old = graph.num_nodes
     entries = _entries("edge_weights", edge_weights)
@@ -55,39 +50,11 @@ def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array,
     if len(shape) != 2 or shape[0] == 0 or shape[1] != old + shape[0]:
         raise ValueError(
             f"edge_weights must have shape [{old}] for one new node or [P, {old} + P] for P, "
-            f"got {list(shape)}. A SpatialGraph must follow each grow, by graph.extended(...)."
+            f"got {list(shape)}. To add a station by its position, use grow_at."
         )
     rows = _positive("edge_weights", entries, old)
     among_new = _symmetric("the last P columns of edge_weights", rows[:, old:], old)
     return sp.hstack([rows[:, :old], among_new], format="csr"), False
-
-
-def as_matrix(graph: GraphLike) -> Any:
-    """A PyG Data as a sparse tensor that keeps its autograd history; a matrix as it is."""
-    if isinstance(graph, SpatialGraph):
-        return graph.adjacency
-    if not is_pyg_data(graph):
-        return graph
-    size, index = graph.num_nodes, graph.edge_index
-    if index is None or size is None:
-        raise ValueError("a PyG Data needs edge_index ([2, 0] for no edges) and num_nodes")
-    index = as_tensor("edge_index", index).as_subclass(Tensor)
-    if index.dim() != 2 or len(index) != 2 or (index.is_floating_point() and index.numel()):
-        raise ValueError(
-            f"edge_index must be integers of shape [2, E], got {index.dtype} {list(index.shape)}"
-        )
-    if index.numel() and not 0 <= index.min() <= index.max() < size:
-        raise ValueError(
-            f"edge_index must lie in [0, {size}), got {int(index.min())} to {int(index.max())}"
-        )
-    weights = getattr(graph, "edge_weight", None)
-    count = index.shape[1]
-    weights = index.new_ones(count) if weights is None else as_tensor("edge_weight", weights)
-    if weights.shape not in ((count,), (count, 1)):
-        raise ValueError(f"edge_weight must have shape [{count}], got {list(weights.shape)}")
-    return torch.sparse_coo_tensor(
-        index.long(), weights.flatten().double(), (size, size), check_invariants=False
-    )
 
 
 def _entries(name: str, value: Any) -> Any:
@@ -136,7 +103,8 @@ def _symmetric(name: str, matrix: sp.csr_array, first_node: int) -> sp.csr_array
         raise ValueError(
             f"{name} must be symmetric, got weight {matrix[i, j]:g} from node {i + first_node} to "
             f"{j + first_node} and {matrix[j, i]:g} back. Symmetrise it: (A + A.T) / 2 for a "
-            "matrix, or torch_geometric.transforms.ToUndirected(reduce='mean') for a Data."
+            "matrix, to_undirected() for networkx, or torch_geometric.transforms.ToUndirected("
+            "reduce='mean') for a Data."
         )
     return compact((matrix + mirrored) / 2)
 

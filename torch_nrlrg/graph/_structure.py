@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from torch import Tensor
 
 from torch_nrlrg._torch.modes import lasting
+from torch_nrlrg.graph._positions import Positions
 from torch_nrlrg.graph._product import Adjacency
 
 T = TypeVar("T")
@@ -32,6 +33,8 @@ class Graph:
     Edges of appended nodes wait in a short sorted list beside the matrix, so that an append does
     not copy the old edges.
     """
+
+    positions: Positions | None = None  # of a subclass whose cost links newcomers by position
 
     def __init__(
         self, base: sp.csr_array, recent: Edges = _NO_EDGES, degree: np.ndarray | None = None

@@ -40,7 +40,7 @@ class Labels:
 
     @classmethod
     def read(cls, index: Any) -> "Labels":
-        """From a pandas index, a polars series or a list; from a tuple of them for several levels."""
+        """From a pandas index, a polars series or a list, or a tuple of them for levels."""
         if isinstance(index, Labels):
             return index
         if isinstance(index, tuple):
@@ -98,7 +98,7 @@ class Labels:
 
     def text(self) -> np.ndarray:
         if self.are_times:
-            return np.datetime_as_string(self.values, "auto", "UTC" if self.zoned else "naive")
+            return np.char.add(np.datetime_as_string(self.values, "auto"), " UTC" * self.zoned)
         return self.values.astype(str, copy=False)
 
     def take(self, index: np.ndarray) -> "Labels":
@@ -133,6 +133,11 @@ class Labels:
         first = theirs.searchsorted(mine)
         counts = (theirs.searchsorted(mine, "right") - first) * self.known
         return np.where(counts > 0, np.append(order, -1)[first], -1), counts
+
+    def has_any_of(self, few: "Labels") -> bool:
+        """Without sorting these labels."""
+        mine, theirs = self._comparable(few)
+        return bool((np.isin(mine, theirs[few.known]) & self.known).any())
 
     def _comparable(self, other: "Labels") -> tuple[np.ndarray, np.ndarray]:
         # As text, the header "17" of a CSV file is the station 17 of another table.

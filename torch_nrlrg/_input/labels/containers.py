@@ -62,7 +62,7 @@ class Labelled:
 
 def split(name: str, value: ArrayLike, width: int | None = None) -> Labelled:
     """A polars frame of ``width`` columns needs them all as numbers, its dates included."""
-    if value is None or isinstance(value, Tensor | np.ndarray):
+    if value is None or isinstance(value, (Tensor, np.ndarray)):
         return Labelled(value)
     if is_from("pandas", "DataFrame", value):
         return Labelled(as_tensor(name, value), (_levels(value.index), _levels(value.columns)))

@@ -52,8 +52,8 @@ def order_for(
         )
     elif (~expected.known[: len(expected) - newcomers]).sum() > 1:
         _warn(
-            f"{what} were aligned by label, but several nodes were added without a name. Those "
-            "take the remaining labels in the order given. Name them in grow, by their targets."
+            f"{what} were aligned by label, but several of them had come to the head without one. "
+            "Those take the remaining labels in the order given."
         )
     return order
 

@@ -1,0 +1,75 @@
+"""Place a newcomer's readings among the fitted samples, by the labels of their rows."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torch_nrlrg._input.labels.axis import Labels
+from torch_nrlrg._input.labels.containers import Labelled
+from torch_nrlrg._input.labels.matching import same_set
+from torch_nrlrg.errors import NRLRGWarning
+
+
+def placed(targets: Labelled, rows: Labels | None) -> Labelled:
+    """With a row for each of the fitted ``rows``, NaN where there is no reading."""
+    if rows is None:
+        return targets
+    targets = _rows_first(targets, rows)
+    if (given := targets.labels(0)) is None:
+        return targets
+    if same_set(given, rows):
+        return targets.aligned(0, rows, "the targets' rows", "accept")
+    index, counts = given.find_in(rows)
+    found = index >= 0
+    if len(given) == len(rows):
+        if given.are_times and found.any():
+            warnings.warn(
+                f"The targets have a row for each fitted sample, so they are taken by position, "
+                f"but their dates {given} are not the fitted {rows}. To place them by date, leave "
+                "out the rows at dates that were not fitted.",
+                NRLRGWarning,
+                stacklevel=2,
+            )
+        return targets
+    _check_placeable(given, rows, counts)
+    values = targets.values.double()
+    if (
+        lost := ~found
+        & ~values.isnan().reshape(len(given), values.shape[1:].numel()).all(1).numpy()
+    ).any():
+        warnings.warn(
+            f"{lost.sum()} of the newcomers' rows match no fitted sample and are left out: "
+            f"{given.take(np.flatnonzero(lost))}. Bring such readings with partial_fit.",
+            NRLRGWarning,
+            stacklevel=2,
+        )
+    full = values.new_full((len(rows), *values.shape[1:]), torch.nan)
+    full[torch.from_numpy(index[found])] = values[torch.from_numpy(found)]
+    return replace(targets, values=full, axes=(rows, *targets.axes[1:]))
+
+
+def _rows_first(targets: Labelled, rows: Labels) -> Labelled:
+    for axis in range(len(targets.dims)):
+        if (labels := targets.labels(axis)) and labels.are_times and rows.are_times:
+            return targets.moved(axis, 0)
+    return targets
+
+
+def _check_placeable(given: Labels, rows: Labels, counts: np.ndarray) -> None:
+    if not len(given):
+        return
+    repeated = (counts > 1) | ((counts > 0) & (given.find_in(given)[1] > 1))
+    if given.automatic:
+        cause = "they have only pandas' default labels 0, 1, 2, ..."
+    elif not counts.any():
+        cause = f"none of them, {given} ({given.kind}), is among the fitted {rows} ({rows.kind})"
+    elif repeated.any():
+        cause = f"{given.take(np.flatnonzero(repeated))} repeat, there or among the fitted rows"
+    else:
+        return
+    raise ValueError(
+        f"the targets' {len(given)} rows cannot be placed by label: {cause}. Pass a row for each "
+        f"of the {len(rows)} samples fitted so far, with NaN where there is no reading."
+    )

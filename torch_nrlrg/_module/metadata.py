@@ -1,0 +1,146 @@
+"""What a head knows of its input besides the numbers: labels, and where its nodes are."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_nrlrg._costs.protocol import Cost, Fitted
+from torch_nrlrg._input.arrays import ArrayLike, remaining_nodes
+from torch_nrlrg._input.labels.axis import Labels, labels_entry, load_labels
+from torch_nrlrg._input.labels.containers import split
+from torch_nrlrg._input.labels.matching import Others, order_for
+from torch_nrlrg._input.labels.names import Names, completed
+from torch_nrlrg.errors import NRLRGWarning
+from torch_nrlrg.graph._builders import SpatialGraph, placement_of
+from torch_nrlrg.graph._forms import GraphLike, node_names
+from torch_nrlrg.graph._placement import PLACEMENT_KEYS, Placement
+from torch_nrlrg.graph._reading import read_graph
+from torch_nrlrg.graph._structure import Graph
+
+METADATA_KEYS = (
+    *("feature_names", "node_names", "channel_names", "row_labels", "rows_shifted"),
+    *("graph_reordered", *PLACEMENT_KEYS),
+)
+
+
+@dataclass(frozen=True)
+class Metadata:
+    names: Names = field(default_factory=Names)
+    rows: Labels | None = None  # of the fitted samples; later ones without labels are left off
+    rows_shifted: bool = False  # some targets were dated otherwise than their features
+    graph_reordered: bool = False  # the caller's graph has its nodes in another order
+    placement: Placement | None = None
+
+    @classmethod
+    def of_graph(cls, graph: GraphLike) -> tuple[Graph, "Metadata"]:
+        checked = read_graph(graph)
+        placement = placement_of(graph) if isinstance(graph, SpatialGraph) else None
+        return checked, cls(Names(nodes=node_names(graph, checked)), placement=placement)
+
+    def with_nodes(self, nodes: Labels | None) -> "Metadata":
+        return replace(self, names=replace(self.names, nodes=nodes))
+
+    def of_nodes(self, nodes: np.ndarray) -> "Metadata":
+        names = self.names.nodes and self.names.nodes.take(nodes)
+        placement = self.placement and self.placement.of_nodes(nodes)
+        return replace(self.with_nodes(names), placement=placement)
+
+    def in_order_of(
+        self, graph: Graph, expected: Labels | None, newcomers: int = 0
+    ) -> tuple[Graph, "Metadata"]:
+        """The graph that this describes, and this, with the nodes in the expected order."""
+        given, others = self.names.nodes, _about_others(self.names.nodes, expected)
+        order = order_for("the graph's nodes", given, expected, others, newcomers=newcomers)
+        if order is None:
+            return graph, self
+        return graph.of_nodes(order), replace(self.of_nodes(order), graph_reordered=True)
+
+    def with_graph(self, graph: Graph, own: "Metadata") -> tuple[Graph, "Metadata"]:
+        """For other edges among the same nodes. ``own`` is what came with ``graph``."""
+        if own.names.nodes is None:
+            self.warn_if_reordered("graph")
+        graph, own = own.in_order_of(graph, self.names.nodes)
+        placement = own.placement
+        if placement is None and graph.positions is None and self.placement is not None:
+            placement = self.placement if self.placement.explains(graph.matrix) else None
+        merged = self.with_nodes(completed(self.names.nodes, own.names.nodes))
+        return graph, replace(merged, graph_reordered=own.graph_reordered, placement=placement)
+
+    def warn_if_reordered(self, argument: str) -> None:
+        if self.graph_reordered:
+            warnings.warn(
+                f"The nodes of {argument} have no labels, so they are taken in the order of "
+                "head.node_names. That is the order of the targets' columns, and not that of the "
+                "graph which the head was given. Label them, or add stations with grow_at.",
+                NRLRGWarning,
+                stacklevel=2,
+            )
+
+    def remaining_nodes(self, index: ArrayLike, num_nodes: int) -> Tensor:
+        """The nodes that ``index`` does not give by number, by name or in a mask."""
+        nodes = self.names.nodes
+        items = sorted(index) if isinstance(index, set) else index
+        if isinstance(items, Tensor) or not (texts := _texts(items)):
+            given = split("index", items)
+            if given.axes and given.values.dtype == torch.bool:
+                given = given.aligned(0, nodes, "the mask's nodes", "warn")
+            return remaining_nodes(given.values, num_nodes)
+        if nodes is None:
+            raise ValueError(f"the head's nodes have no names, so give their numbers, got {texts}")
+        numbers, counts = texts.find_in(nodes)
+        if (counts != 1).any():
+            wrong = texts.take(np.flatnonzero(counts != 1))
+            raise ValueError(f"{wrong} must each name one of the head's nodes, {nodes}")
+        return remaining_nodes(numbers, num_nodes)
+
+    def rows_up_to(self, count: int) -> Labels | None:
+        if self.rows is None or len(self.rows) == count:
+            return self.rows
+        return self.rows.followed_by(Labels.unknown(count - len(self.rows)))
+
+    def entries(self, num_samples: int) -> dict[str, Tensor | None]:
+        return {
+            "feature_names": labels_entry(self.names.features),
+            "node_names": labels_entry(self.names.nodes),
+            "channel_names": labels_entry(self.names.channels),
+            "row_labels": labels_entry(self.rows_up_to(num_samples)),
+            "rows_shifted": torch.tensor(1) if self.rows_shifted else None,
+            "graph_reordered": torch.tensor(1) if self.graph_reordered else None,
+            **({} if self.placement is None else self.placement.entries()),
+        }
+
+    @classmethod
+    def load(cls, saved: Mapping[str, Tensor], cost: Cost[Any], state: Fitted | None) -> "Metadata":
+        num_nodes = cost.graph.num_nodes
+        channels, samples = (0, 0) if state is None else (state.layout.channels, state.num_samples)
+        names = Names(
+            load_labels(saved, "feature_names", cost.width),
+            load_labels(saved, "node_names", num_nodes),
+            load_labels(saved, "channel_names", channels or 0),
+        )
+        return cls(
+            names,
+            load_labels(saved, "row_labels", samples),
+            bool(saved["rows_shifted"].any()),
+            bool(saved["graph_reordered"].any()),
+            Placement.load(saved, num_nodes),
+        )
+
+
+def _about_others(given: Labels | None, expected: Labels | None) -> Others:
+    """A filtered table of stations keeps its old row numbers, which were never meant as names."""
+    if given is None or expected is None or (given.kind, expected.kind) != ("numbers", "text"):
+        return "warn"
+    return "warn" if (given.find_in(expected)[0] >= 0).any() else "accept"
+
+
+def _texts(index: ArrayLike) -> Labels | None:
+    items = [index] if isinstance(index, str) else index
+    if np.iterable(items) and isinstance(next(iter(items), None), str):
+        return Labels.read(list(items))
+    return None

@@ -1,0 +1,114 @@
+"""The forms in which callers hold graphs, as matrices and the names of their nodes."""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torch_nrlrg._input.arrays import as_tensor
+from torch_nrlrg._input.edge_weights import edge_weights_of
+from torch_nrlrg._input.labels.axis import Labels
+from torch_nrlrg._input.labels.containers import split
+from torch_nrlrg._input.libraries import is_from
+from torch_nrlrg.graph._builders import SpatialGraph
+from torch_nrlrg.graph._structure import Graph
+
+# An adjacency matrix (dense or sparse, with labels or without), a SpatialGraph, a PyG Data, a
+# networkx graph or (edge_index, edge_weight).
+GraphLike: TypeAlias = Any
+
+
+def is_pyg_data(value: Any) -> bool:
+    return hasattr(value, "edge_index") and hasattr(value, "num_nodes")
+
+
+def is_whole_graph(value: Any) -> bool:
+    """As opposed to a matrix, which in ``grow`` holds only the newcomers' rows."""
+    return (
+        isinstance(value, SpatialGraph | Graph)
+        or is_pyg_data(value)
+        or is_from("networkx", "Graph", value)
+        or _is_edge_list(value)
+    )
+
+
+def as_matrix(graph: GraphLike) -> Any:
+    """An adjacency. Edge weights keep their autograd history."""
+    if isinstance(graph, SpatialGraph):
+        return graph.adjacency
+    if is_from("networkx", "Graph", graph):
+        return _from_networkx(graph)
+    if _is_edge_list(graph):
+        return _from_edges(graph[0], graph[1], None)
+    if is_pyg_data(graph):
+        if graph.edge_index is None or graph.num_nodes is None:
+            raise ValueError("a PyG Data needs edge_index ([2, 0] for no edges) and num_nodes")
+        return _from_edges(graph.edge_index, edge_weights_of(graph), graph.num_nodes)
+    table = split("graph", graph)
+    return table.aligned(1, _named(table.labels(0)), "the graph's columns", "warn").values
+
+
+def node_names(graph: GraphLike, checked: Graph) -> Labels | None:
+    """In the order of ``checked``, which was read from ``graph``."""
+    if checked.positions is not None:
+        return checked.positions.names
+    if isinstance(graph, SpatialGraph):
+        return graph._names
+    if is_from("networkx", "Graph", graph):
+        return Labels.read(_networkx_nodes(graph)) or None
+    table = split("graph", graph)
+    return _named(table.labels(0)) or _named(table.labels(1))
+
+
+def _named(labels: Labels | None) -> Labels | None:
+    return None if labels is None or labels.automatic else labels
+
+
+def _is_edge_list(value: Any) -> bool:
+    """Two rows of a matrix are a pair too, but their first item has one dimension."""
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        return False
+    index = value[0]
+    if isinstance(index, tuple | list):
+        return len(index) > 0 and np.iterable(index[0])
+    return getattr(index, "ndim", 0) == 2
+
+
+def _from_edges(index: Any, weights: Any, size: int | None) -> Tensor:
+    index = as_tensor("edge_index", index).as_subclass(Tensor)
+    if index.dim() != 2 or len(index) != 2 or (index.is_floating_point() and index.numel()):
+        raise ValueError(
+            f"edge_index must be integers of shape [2, E], got {index.dtype} {list(index.shape)}"
+        )
+    if size is None:
+        size = int(index.max()) + 1 if index.numel() else 0
+    if index.numel() and not 0 <= index.min() <= index.max() < size:
+        raise ValueError(
+            f"edge_index must lie in [0, {size}), got {int(index.min())} to {int(index.max())}"
+        )
+    count = index.shape[1]
+    weights = index.new_ones(count) if weights is None else as_tensor("edge_weight", weights)
+    if weights.shape not in ((count,), (count, 1)):
+        raise ValueError(f"edge_weight must have shape [{count}], got {list(weights.shape)}")
+    return torch.sparse_coo_tensor(
+        index.long(), weights.flatten().double(), (size, size), check_invariants=False
+    )
+
+
+def _networkx_nodes(graph: Any) -> list[Any]:
+    """Nodes 0 to M − 1 are columns 0 to M − 1, in whatever order the edges brought them."""
+    numbers = list(range(len(graph)))
+    return numbers if set(graph) == set(numbers) else list(graph)
+
+
+def _from_networkx(graph: Any) -> Any:
+    if not len(graph):
+        return sp.csr_array((0, 0))
+    convert = sys.modules["networkx"].to_scipy_sparse_array
+    try:
+        return convert(graph, _networkx_nodes(graph), dtype=np.float64, format="coo")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the edges' attribute 'weight' must be a number ({error})") from None
