@@ -13,7 +13,6 @@ from lightning.pytorch.callbacks import (
 )
 from problems import relative_error, with_gaps
 from torch.optim.swa_utils import AveragedModel
-from torch.utils import data as torch_data
 from training import (
     GRAPH,
     PENALTIES,
@@ -99,40 +98,6 @@ def test_a_loaded_fit_is_kept(tmp_path):
     assert_fitted_on(loaded, X, Y)
     with pytest.raises(NotFittedError):
         make_trainer().test(make_module(), loader(X, Y))
-
-
-class Stream(torch_data.IterableDataset):
-    def __iter__(self):
-        return zip(X, Y, strict=True)
-
-
-ALL, EVEN = list(range(41)), list(range(0, 41, 2))
-PAIRS = torch_data.TensorDataset(X, Y)
-
-
-@pytest.mark.parametrize(
-    ("train", "rows"),
-    [
-        (loader(X, Y, shuffle=True, drop_last=True), ALL),
-        (loader(X, Y, sampler=torch_data.RandomSampler(ALL, True, 32)), ALL),
-        (loader(X, Y, sampler=torch_data.WeightedRandomSampler(torch.ones(41), 32)), ALL),
-        (
-            loader(
-                X, Y, sampler=torch_data.DistributedSampler(ALL, 3, 1), drop_last=True, batch_size=7
-            ),
-            ALL,
-        ),
-        (loader(X, Y, sampler=torch_data.SubsetRandomSampler(EVEN)), EVEN),
-        (torch_data.DataLoader(PAIRS, batch_sampler=[EVEN[:9:-1], EVEN[:10]]), EVEN),
-        (torch_data.DataLoader(Stream(), batch_size=16), ALL),
-    ],
-    ids=["shuffled", "repeating", "weighted", "padding", "subset", "batch sampler", "stream"],
-)
-def test_rows_are_fitted_once_each_in_data_set_order(train, rows):
-    module = make_module()
-    make_trainer(max_epochs=1).fit(module, train)
-    module.head.remove_nodes(5).grow(GRAPH[5, :5], Y[rows, 5])
-    assert_fitted_on(module, X[rows], Y[rows], 1e-6)
 
 
 def test_refitting_holds_one_batch_and_draws_no_random_numbers():

@@ -3,27 +3,32 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import ranks
 import torch
+from loaders import ALL, KINDS
 from problems import relative_error
 from ranks import X, Y
-from training import GRAPH, OwnModule, arrays, assert_fitted_on, reference_for
+from training import GRAPH, OwnModule, arrays, assert_fitted_on, make_module, reference_for
 
 from torch_nrlrg.lightning import LRGModule
+
+LOOPBACK = {
+    "MASTER_ADDR": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+}
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    loopback = {"MASTER_ADDR": "127.0.0.1"}
-    loopback["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     processes = [
         subprocess.Popen(
             [sys.executable, ranks.__file__, str(rank), folder],
-            env=os.environ | loopback | {"LOCAL_RANK": str(rank)},
+            env=os.environ | LOOPBACK | {"LOCAL_RANK": str(rank)},
             cwd=folder,
         )
         for rank in range(2)
@@ -94,6 +99,42 @@ def test_all_rows_pass_through_the_same_running_statistics(folder):
         assert_fitted_on(module, X, Y)
 
 
+@pytest.mark.parametrize("name", ranks.LOADERS)
+def test_each_kind_of_loader_gives_its_rows_or_is_refused_before_the_first_step(name, folder):
+    kind = KINDS[name]
+    for result in results(folder, name):
+        if isinstance(kind.rows, str):
+            assert kind.rows in result["refusal"]
+            assert result["steps"] == 0
+            continue
+        assert result["refusal"] is None
+        assert torch.equal(*result["seen"])
+        # Both ranks train on the whole stream. Lightning discards a subclass of SequentialSampler.
+        rows = {"stream": 2 * ALL, "sampler subclass": ALL}.get(name, kind.rows)
+        (module := OwnModule()).load_state_dict(result["state"])
+        assert_fitted_on(module, kind.scale * X[rows], Y[rows])
+
+
+def test_plain_ddp_leaves_each_rank_its_own_fit(folder):
+    for rank, (state, predictions) in enumerate(results(folder, "plain_ddp")):
+        (module := make_module()).load_state_dict(state)
+        assert_fitted_on(module, X, Y[:, : 5 + rank])
+        for predicted in predictions:
+            assert relative_error(predicted, module(X)) < 1e-12
+
+
+def test_the_recipe_for_a_sharded_backbone(folder):
+    alone = make_module()
+    alone.loss((X[:40], Y[:40])).backward()
+    for gradients, backbone, head in results(folder, "sharded"):
+        for gradient, parameter in zip(gradients, alone.parameters(), strict=True):
+            assert relative_error(gradient, parameter.grad) < 1e-6
+        module = make_module()
+        module.backbone.load_state_dict(backbone)
+        module.head.load_state_dict(head)
+        assert_fitted_on(module, X[:40], Y[:40])
+
+
 def test_the_traffic_of_a_step_does_not_grow_with_the_batch(folder):
     for small, large in results(folder, "traffic"):
         assert small
@@ -112,3 +153,15 @@ def test_the_traffic_of_a_step_does_not_grow_with_the_batch(folder):
 def test_every_rank_gets_the_error(job, message, folder):
     for outcome in outcomes(folder, job):
         assert message in outcome.splitlines()[-1]
+
+
+def test_forked_and_spawned_processes_leave_the_callers_head_fitted(tmp_path):
+    script = Path(ranks.__file__).with_name("launched.py")
+    command = [sys.executable, script, tmp_path]
+    subprocess.run(command, check=True, timeout=600, env=os.environ | LOOPBACK, cwd=tmp_path)
+    paths = list(tmp_path.glob("*.ckpt"))
+    assert len(paths) == 3
+    for path in paths:
+        module = LRGModule.load_from_checkpoint(path, weights_only=True)
+        assert_fitted_on(module, X[:28], Y[:28])
+        assert module(X).shape == Y.shape  # which would warn if the fit named other weights

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback, LearningRateFinder
+from lightning.pytorch.tuner import Tuner
 from problems import relative_error, with_gaps
 from reference import Reference
 from torch import nn
@@ -257,3 +259,38 @@ def test_penalties_are_learned_from_what_the_head_has_when_training_starts():
     module.head.alpha = 1000
     make_trainer(max_epochs=1).fit(module, loader(*arrays(), 41))
     assert 900 < module.head.alpha < 1100
+
+
+def test_metrics_take_the_arguments_of_torchmetrics():
+    metric = RMSE(sync_on_compute=False, compute_with_cache=False)
+    assert not metric.sync_on_compute
+    assert metric(torch.zeros(2), torch.full((2,), 3.0)) == 3
+    assert NMSE(dist_sync_on_step=True).dist_sync_on_step
+
+
+def test_setting_the_learning_rate_reaches_a_new_and_a_running_optimizer():
+    module, rates = make_module(), []
+
+    def halve(trainer, module):
+        rates.append(trainer.optimizers[0].param_groups[0]["lr"])
+        module.lr /= 2
+
+    module.lr = 0.5
+    make_trainer(LambdaCallback(on_train_epoch_end=halve)).fit(module, loader(*arrays()))
+    assert rates == [0.5, 0.25]
+    assert module.hparams.lr == 0.125
+
+
+@pytest.mark.parametrize("as_callback", [False, True])
+def test_the_learning_rate_finder_leaves_the_penalties_rate_alone(as_callback, tmp_path):
+    module, rates = make_module("holdout", learn_penalties=True, penalty_lr=0.07), []
+    module.on_before_optimizer_step = lambda step: rates.append(
+        [g["lr"] for g in step.param_groups]
+    )
+    rows, finder = loader(*arrays(), 41), LearningRateFinder(num_training_steps=15)
+    trainer = make_trainer(*[finder] * as_callback, max_epochs=20, default_root_dir=tmp_path)
+    if not as_callback:
+        Tuner(trainer).lr_find(module, rows, num_training=15)
+    trainer.fit(module, rows)
+    assert rates[-1][0] == module.lr != 0.05
+    assert {rate for _, rate in rates} == {0.07}

@@ -12,11 +12,14 @@ from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 from lightning.pytorch.callbacks import LambdaCallback
+from loaders import KINDS, train
 from problems import with_gaps
+from torch.distributed.fsdp import fully_shard
 from training import GRAPH, INPUTS, WIDTH, OwnModule, arrays, loader, make_module, make_trainer
 
-from torch_nrlrg.backbones import RandomSigmoid
+from torch_nrlrg.backbones import MLP, RandomSigmoid
 from torch_nrlrg.lightning import ArrayDataModule, GrowGraph, RefitHead
 from torch_nrlrg.lightning._subcommands import _Writer
 
@@ -130,10 +133,55 @@ def one_bad_batch(folder):
     trainer_for().fit(make_module(), loader(inputs, Y, 21, sampler=range(41)))
 
 
-JOBS = {name: partial(step, name) for name in STEPS} | {
+LOADERS = [
+    *("shuffled", "loader subclass", "weighted", "subset", "list of rows", "sampler subclass"),
+    *("sampler with a counter", "stream", "varying rows", "one-shot stream", "list of loaders"),
+]
+
+
+def loader_kind(name, folder):
+    module, refusal = train(KINDS[name], trainer_for, RefitHead())
+    seen = [None, None]
+    if refusal is None:
+        seen = [torch.cat(run.seen) for run in (module, train(KINDS[name], trainer_for)[0])]
+    return {
+        "state": module.state_dict(),
+        "refusal": refusal,
+        "steps": len(module.seen),
+        "seen": seen,
+    }
+
+
+def plain_ddp(folder):
+    """Each rank has a fit of its own, on a graph of its own size."""
+    module, nodes = make_module(graph=None), 5 + dist.get_rank()
+    module.head.set_graph(GRAPH[:nodes, :nodes]).fit(module.features(X), Y[:, :nodes])
+    wrapped = torch.nn.parallel.DistributedDataParallel(module)
+    wrapped(X).sum().backward()
+    compiled = torch.compile(module, backend="eager", fullgraph=True)
+    exported = torch.export.export(module, (X,)).module()
+    return module.state_dict(), [model(X).detach() for model in (wrapped, compiled, exported)]
+
+
+def sharded(folder):
+    """The recipes in docs/troubleshooting.md."""
+    module, rows = make_module(), slice(20 * dist.get_rank(), 20 * dist.get_rank() + 20)
+    backbone, head, world = fully_shard(module.backbone), module.head, dist.group.WORLD
+    head.cost(backbone(X[rows]), Y[rows], group=world).backward()
+    gradients = [parameter.grad.full_tensor() for parameter in backbone.parameters()]
+    head.fit_batches(((backbone(x), y) for x, y in loader(X[rows], Y[rows])), group=world)
+    backbone.reshard()
+    dcp.save(backbone.state_dict(), checkpoint_id=folder / "backbone")
+    restored = MLP(INPUTS, WIDTH, hidden=[8]).double()
+    dcp.load(restored.state_dict(), checkpoint_id=folder / "backbone")
+    return gradients, restored.state_dict(), head.state_dict()
+
+
+JOBS = {name: partial(loader_kind, name) for name in LOADERS}
+JOBS |= {name: partial(step, name) for name in STEPS} | {
     job.__name__: job
     for job in (
-        *(padded, growing, predicting, batch_norm, traffic),
+        *(padded, growing, predicting, batch_norm, traffic, plain_ddp, sharded),
         *(other_graphs, other_fitted_graphs, one_bad_batch, nothing_to_train),
     )
 }

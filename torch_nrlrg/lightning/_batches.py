@@ -8,6 +8,8 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torch_nrlrg.lightning._internals import rows_per_graph
+
 
 def inputs_of(batch: Any) -> Any:
     return batch[0] if isinstance(batch, tuple | list) else batch
@@ -20,7 +22,7 @@ def split_batch(batch: Any) -> tuple[Any, Tensor]:
         # PyG joins graphs along the first axis, so only a y stored as [1, M] arrives as [N, M].
         if len(targets) == count and targets.dim() > 1:
             return batch, targets
-        if hasattr(batch, "_slice_dict") and len(batch._slice_dict["y"].diff().unique()) > 1:
+        if (rows := rows_per_graph(batch, "y")) is not None and len(rows.unique()) > 1:
             raise ValueError("every graph's y must cover the same nodes; mark gaps with NaN")
         return batch, targets.unflatten(0, (count, -1))
     if isinstance(batch, tuple | list) and len(batch) == 2 and isinstance(batch[1], Tensor):

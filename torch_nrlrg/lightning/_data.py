@@ -125,6 +125,8 @@ class ArrayDataModule(LightningDataModule):
         return self._loader("test", self.batch_size, None)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if self._is_example(batch):
+            return batch
         # Here and not in the loaders, whose workers would not see the graph grow.
         return batch[0], batch[1][:, : self.num_nodes]
 
@@ -133,6 +135,11 @@ class ArrayDataModule(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.num_nodes = state_dict["num_nodes"]
+
+    def _is_example(self, batch: Any) -> bool:
+        """Lightning passes the module's ``example_input_array`` through the hooks for batches."""
+        module = None if self.trainer is None else self.trainer.lightning_module
+        return module is not None and batch is module.example_input_array
 
     def _place(self) -> tuple[int, int]:
         trainer = self.trainer

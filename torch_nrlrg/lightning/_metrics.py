@@ -1,5 +1,7 @@
 """Errors over all readings, with gaps skipped."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torchmetrics import Metric
@@ -10,8 +12,9 @@ class _SquaredError(Metric):
     full_state_update = False
     sums: Tensor  # of squared errors, squared targets and readings
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, **kwargs: Any) -> None:
+        """Takes the keyword arguments of ``torchmetrics.Metric``."""
+        super().__init__(**kwargs)
         self.add_state("sums", torch.zeros(3, dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, predictions: Tensor, targets: Tensor) -> None:

@@ -1,6 +1,7 @@
 """The LightningModule that joins a backbone to the head."""
 
 import math
+import warnings
 from collections import Counter
 from itertools import chain
 from typing import Any, Literal, get_args
@@ -8,26 +9,38 @@ from typing import Any, Literal, get_args
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.callbacks import LearningRateFinder
 from torch import Tensor, nn
 from torchmetrics import MetricCollection
 
 from torch_nrlrg import backbones
 from torch_nrlrg._input.arrays import as_tensor
+from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.head import NRLRGHead
-from torch_nrlrg.lightning import _objectives
+from torch_nrlrg.lightning import _internals, _objectives, _staleness
 from torch_nrlrg.lightning._batches import cast, inputs_of, split_batch
 from torch_nrlrg.lightning._data import ArrayDataModule
 from torch_nrlrg.lightning._metrics import NMSE, RMSE
 from torch_nrlrg.lightning._refit import RefitHead, callbacks_of
 from torch_nrlrg.lightning._rows import group_of, unpadded_length
 from torch_nrlrg.lightning._scaling import Scaler
-from torch_nrlrg.lightning._staleness import watch_loading
 
 Objective = Literal["cost", "holdout", "loo"]
 
 # A checkpoint can name these and nothing else, so loading one runs no foreign code.
 _REBUILDABLE = {name: getattr(backbones, name) for name in backbones.__all__}
 _REBUILDABLE["Identity"] = nn.Identity
+
+
+def _optimizer_setting(name: str, group: int, key: str) -> Any:
+    """An attribute that is kept in ``hparams``, and that reaches a running optimizer too."""
+
+    def set_value(module: "LRGModule", value: float) -> None:
+        module.hparams[name] = float(value)
+        for running in module._parameter_groups()[group : group + 1]:
+            running[key] = float(value)
+
+    return property(lambda module: module.hparams[name], set_value)
 
 
 class LRGModule(LightningModule):
@@ -52,6 +65,12 @@ class LRGModule(LightningModule):
 
     backbone: nn.Module
     head: NRLRGHead
+    lr = _optimizer_setting("lr", 0, "lr")
+    weight_decay = _optimizer_setting("weight_decay", 0, "weight_decay")
+    penalty_lr = _optimizer_setting("penalty_lr", 1, "lr")
+
+    _fit_is_unchecked = False  # it has been loaded, and not yet been compared with the weights
+    _known_penalties: tuple[float, float] | None = None  # the head's, unless the user has set them
 
     def __init__(
         self,
@@ -88,10 +107,18 @@ class LRGModule(LightningModule):
         self.log_penalties = nn.Parameter(_log_penalties(head)) if learn_penalties else None
         self.errors = MetricCollection({"nmse_db": NMSE(), "rmse": RMSE()}, compute_groups=False)
         self._rows_seen: Counter[int] = Counter()
-        watch_loading(self)
+        self._note_penalties()
+        _staleness.watch(self)
+        self.register_load_state_dict_post_hook(_after_loading)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _staleness.watch(self)
 
     def forward(self, inputs: Any) -> Tensor:
         """Raw inputs to predictions [N, M] or [N, M, C]."""
+        if not torch.compiler.is_compiling() and self._fit_is_unchecked:
+            self._warn_of_stale_fit()
         return self.head(self.features(inputs))
 
     def features(self, inputs: Any) -> Tensor:
@@ -116,7 +143,7 @@ class LRGModule(LightningModule):
     def loss(self, batch: Any) -> Tensor:
         """The objective on this batch, joined with those of the other ranks."""
         features, targets = self.features_and_targets(batch)
-        group, penalties = group_of(self._trainer), self._penalties()
+        group, penalties = group_of(_internals.attached_trainer(self)), self._penalties()
         if self.hparams["objective"] == "cost":
             return self.head.cost(features, targets, group=group)
         if self.hparams["objective"] == "loo":
@@ -153,23 +180,33 @@ class LRGModule(LightningModule):
         self._log_errors("test")
 
     def before_refit(self) -> None:
+        self._widen_data()
         for name, value in self._penalties().items():
             setattr(self.head, name, value.item())
+        self._note_penalties()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # The learning-rate finder gives one rate to all groups: in its sweep, for which it takes
+        # the callbacks away, and after it.
+        groups, trainer = self._parameter_groups(), self.trainer
+        finding = callbacks_of(trainer, LearningRateFinder) or not callbacks_of(trainer, RefitHead)
+        if finding and len(groups) == 2 and groups[0]["lr"] == groups[1]["lr"]:
+            groups[1]["lr"] = self.penalty_lr
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._check_complete()
         weights = [p for p in self.parameters() if p is not self.log_penalties]
-        groups = [{"params": weights, "weight_decay": self.hparams["weight_decay"]}]
+        groups = [{"params": weights, "weight_decay": self.weight_decay}]
         if self.log_penalties is not None:
-            groups.append({"params": [self.log_penalties], "lr": self.hparams["penalty_lr"]})
-        return torch.optim.AdamW(groups, self.hparams["lr"], weight_decay=0.0)
+            groups.append({"params": [self.log_penalties], "lr": self.penalty_lr})
+        return torch.optim.AdamW(groups, self.lr, weight_decay=0.0)
 
     def configure_callbacks(self) -> list[Callback]:
         return [] if callbacks_of(self.trainer, RefitHead) else [RefitHead()]
 
     def setup(self, stage: str) -> None:
         # Lightning would cast whole batches, rounding the targets and the unscaled inputs.
-        self.trainer.precision_plugin.convert_input = _unchanged  # type: ignore[method-assign]
+        _internals.stop_casting_batches(self.trainer)
         if not (hasattr(self, "backbone") and hasattr(self, "head")):
             return  # they are still to come from a checkpoint
         if stage == "fit" and self.trainer.world_size > 1 and not self._is_trainable:
@@ -177,11 +214,7 @@ class LRGModule(LightningModule):
                 "DDP cannot run fit without parameters to train. Use devices=1, or "
                 "trainer.validate with a data module, which fits the head across the processes."
             )
-        if self.log_penalties is not None:
-            # The head's values may have been set or tuned since they were last learned.
-            wanted = _log_penalties(self.head).to(self.log_penalties)
-            if not torch.allclose(wanted, self.log_penalties, rtol=1e-5, atol=1e-5):
-                self.log_penalties.data.copy_(wanted)
+        self._adopt_penalties()
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, ArrayDataModule):
             return
@@ -195,7 +228,7 @@ class LRGModule(LightningModule):
     def _widen_data(self) -> None:
         """Serve the targets of nodes that the head has gained since the data module was made."""
         self._check_complete()
-        data = getattr(self.trainer, "datamodule", None)
+        data = getattr(_internals.attached_trainer(self), "datamodule", None)
         nodes = self.head.num_nodes
         if isinstance(data, ArrayDataModule) and data.num_nodes < nodes <= data.max_nodes:
             data.num_nodes = nodes
@@ -203,7 +236,7 @@ class LRGModule(LightningModule):
     on_fit_start = on_validation_start = on_test_start = _widen_data  # after any checkpoint loads
 
     def teardown(self, stage: str) -> None:
-        vars(self.trainer.precision_plugin).pop("convert_input", None)
+        _internals.resume_casting_batches(self.trainer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kind = type(self.backbone)
@@ -239,6 +272,45 @@ class LRGModule(LightningModule):
     def _check_complete(self) -> None:
         if not (hasattr(self, "backbone") and hasattr(self, "head")):
             raise ValueError("LRGModule needs a backbone and a head, or a checkpoint that has them")
+
+    def _warn_of_stale_fit(self) -> None:
+        self._fit_is_unchecked = False
+        trainer = _internals.attached_trainer(self)
+        if trainer is not None and trainer.state.status == "running":
+            return  # RefitHead sees to it
+        if self.head.num_samples and _staleness.is_stale(self):
+            warnings.warn(
+                "The loaded head was not fitted on these weights, so its predictions are off. "
+                "Refit it: call trainer.validate(module, datamodule), or head.fit.",
+                NRLRGWarning,
+                stacklevel=2,
+            )
+
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        """Those of the running optimizer: the backbone's, and then the learned penalties'."""
+        trainer = _internals.attached_trainer(self)
+        groups = trainer.optimizers[0].param_groups if trainer and trainer.optimizers else []
+        return groups[:1] + [
+            group for group in groups[1:] if any(p is self.log_penalties for p in group["params"])
+        ]
+
+    def _note_penalties(self) -> None:
+        if hasattr(self, "head"):
+            self._known_penalties = self.head.alpha, self.head.beta
+
+    def _adopt_penalties(self) -> None:
+        """Learn on from the head's values, if they were set or tuned since they were learned."""
+        if self.log_penalties is None:
+            return
+        wanted = _log_penalties(self.head).to(self.log_penalties)
+        if torch.allclose(wanted, self.log_penalties, rtol=1e-5, atol=1e-5):
+            return
+        fresh = not _staleness.is_stale(self)
+        # In a snapshot from the middle of training, it is the head's values that lag behind.
+        if fresh or (self.head.alpha, self.head.beta) != self._known_penalties:
+            self.log_penalties.data.copy_(wanted)
+            if fresh:
+                _staleness.mark_fresh(self)
 
     def _penalties(self) -> dict[str, Tensor]:
         if self.log_penalties is None:
@@ -278,5 +350,7 @@ def _log_penalties(head: NRLRGHead | None) -> Tensor:
     return torch.tensor([math.log(head.alpha), math.log(head.beta)])
 
 
-def _unchanged(data: Any) -> Any:
-    return data
+def _after_loading(module: LRGModule, keys: Any) -> None:
+    """Pickled modules name this function."""
+    module._fit_is_unchecked = True
+    module._note_penalties()

@@ -1,72 +1,113 @@
 """The callback that keeps the head fitted to the backbone under it."""
 
+import logging
 import warnings
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Generator
+from contextlib import ExitStack, closing
 from typing import Any
 
-import torch
 import torch.distributed as dist
-from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelSummary, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
 from torch import Tensor
 
+from torch_nrlrg._torch.distributed import gather
+from torch_nrlrg._torch.progress import silenced
 from torch_nrlrg.errors import NRLRGWarning
-from torch_nrlrg.head import NRLRGHead
-from torch_nrlrg.lightning import _staleness
-from torch_nrlrg.lightning._rows import group_of, in_order
+from torch_nrlrg.lightning import _internals, _staleness
+from torch_nrlrg.lightning._features import features_and_targets
+from torch_nrlrg.lightning._replay import TrainingData, find_training_data, replay_of, trial_batches
+from torch_nrlrg.lightning._replay.isolation import global_random_state, same_random_numbers
+from torch_nrlrg.lightning._rows import group_of
+
+_HOOKED = "_refits_before_saving"
 
 
 class RefitHead(Callback):
-    """Fits the module's ``NRLRGHead`` on the whole training set whenever its weights have changed.
+    """Fits the module's ``NRLRGHead`` on the training rows whenever its weights have changed.
 
     It acts before validation, test, prediction and saving, and when training ends. Rows are taken
-    once each, in data-set order, a batch at a time, with the module in eval mode.
+    once each, in data-set order, a batch at a time, with the module in eval mode. Training data
+    that cannot be read again with certainty is refused before the first step.
 
-    The module must have a method ``features_and_targets(batch)`` that returns [N, K] and [N, M] or
-    [N, M, C]. If it has a method ``before_refit()``, that is called first.
+    The module must have a method ``features_and_targets(batch)`` that returns the arguments of
+    ``head.fit``. If it has a method ``before_refit()``, that is called first.
 
     Args:
         loader: The batches to fit on, if not those of the training loader.
     """
 
+    # What follows lasts for a trainer's run or runs, and is not pickled.
+    _checked: TrainingData | None = None
+    _trained_on: tuple[LightningModule, TrainingData] | None = None
+    _fitted_loader: Any = None
+    _rows_may_be_new = False
+    _late_error: Exception | None = None
+    _held_random_state: tuple[Any, ExitStack] | None = None
+
     def __init__(self, loader: Any = None) -> None:
         self.loader = loader
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _RUN_STATE}
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if not hasattr(pl_module, "features_and_targets"):
-            raise ValueError(
-                f"RefitHead needs a method {type(pl_module).__name__}.features_and_targets(batch) "
-                "that returns the head's features and targets"
-            )
-        for callback in callbacks_of(trainer, (StochasticWeightAveraging, WeightAveraging)):
-            raise ValueError(
-                f"{type(callback).__name__} averages or swaps every buffer, but the head's are "
-                "solved for, and change shape. Average the backbone alone, with "
-                "torch.optim.swa_utils.AveragedModel(module.backbone), and load the result into "
-                "it: the head is then refitted. See 'Weight averaging' in docs/training.md."
-            )
-        _staleness.watch_loading(pl_module)
-        _hide_head_from_ddp(pl_module)
-        # No hook runs before Lightning collects the state_dict, and for weights_only none at all.
-        trainer.save_checkpoint = partial(_refit_and_save, trainer)  # type: ignore[method-assign]
+        _check_setup(trainer, pl_module)
+        _staleness.watch(pl_module)
+        _staleness.trust_unmarked_fit(pl_module)
+        if not getattr(pl_module, _HOOKED, False):
+            setattr(pl_module, _HOOKED, True)
+            pl_module.register_state_dict_pre_hook(_before_state_dict)
+        self._checked = self._late_error = self._held_random_state = None
+        self._rows_may_be_new = False
+        if stage == "fit" and pl_module.example_input_array is not None:
+            # A summary runs the example through the head, so it has to wait for a first fit.
+            callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+            early = [c for c in callbacks[: callbacks.index(self)] if isinstance(c, ModelSummary)]
+            callbacks = [callback for callback in callbacks if callback not in early]
+            place = callbacks.index(self) + 1
+            trainer.callbacks = callbacks[:place] + early + callbacks[place:]  # type: ignore[attr-defined]
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _staleness.mark_stale(pl_module)  # the training data may be new
+        self._rows_may_be_new, self._trained_on = True, None
+        unfitted = _staleness.find_head(pl_module)[1].num_samples == 0
+        if unfitted and pl_module.example_input_array is not None:
+            self.refit(trainer, pl_module)
+
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Lightning undoes the random draws of a sanity check. Those of making the training loader
+        # belong to training, so they are kept for its start.
+        before, held = global_random_state(), ExitStack()
+        self._set_up_training_loader(trainer)
+        held.enter_context(same_random_numbers())
+        self._held_random_state = before, held
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._held_random_state is not None:
+            (before, held), self._held_random_state = self._held_random_state, None
+            with ExitStack() as stack:
+                if global_random_state() != before:  # someone has seeded or drawn since
+                    stack.enter_context(same_random_numbers())
+                held.close()
+        self._data(trainer, pl_module)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        data = self._data(trainer, pl_module)  # Lightning may have reloaded the loader
+        self._rows_may_be_new |= data is not None and data.loader is not self._fitted_loader
 
     def refit(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refit now if the head is stale. With several processes, all must call it."""
         group, head = group_of(trainer), _staleness.find_head(pl_module)[1]
-        stale = _staleness.is_stale(pl_module)
-        if not (stale if group is None else trainer.strategy.reduce_boolean_decision(stale, False)):
+        trial = trial_batches(trainer) is not None
+        stale = self._rows_may_be_new or _staleness.is_stale(pl_module, trial)
+        if not any(gather(stale, group)):
             return
-        if self.loader is None and not trainer.fit_loop._data_source.is_defined():
+        if (data := self._data(trainer, pl_module)) is None:
             if head.num_samples:
-                warnings.warn(
-                    "The weights have changed since the head was fitted, and there is no training "
-                    "data to refit it on. Pass a data module, or use RefitHead(loader).",
-                    NRLRGWarning,
-                    stacklevel=2,
+                _warn(
+                    "The head was not fitted on the present weights, and there is no training "
+                    "data to refit it on. Pass a data module, or use RefitHead(loader)."
                 )
             return
         if group is not None and getattr(trainer.model, "broadcast_buffers", False):
@@ -76,75 +117,136 @@ class RefitHead(Callback):
         if hasattr(pl_module, "before_refit"):
             pl_module.before_refit()  # type: ignore[operator]
         rows_before = head.num_samples
-        head.fit_batches(self.batches(trainer, pl_module), group=group)
-        in_fit = trainer.state.fn == "fit" and trainer.state.stage is not None
-        if head.num_samples < rows_before and not in_fit:
-            warnings.warn(
+        _staleness.watch(pl_module)
+        quiet = not getattr(
+            trainer.progress_bar_callback, "is_enabled", trainer.progress_bar_callback
+        )
+        with silenced(quiet), closing(self.batches(trainer, pl_module)) as batches:
+            head.fit_batches(batches, group=group)
+        if trial:
+            _staleness.mark_fresh(pl_module, trial)
+        self._rows_may_be_new, self._fitted_loader = False, data.loader
+        if trainer.state.fn != "fit":
+            _internals.return_state_to_caller(trainer)
+        if head.num_samples < rows_before and not (trial or _is_fitting(trainer)):
+            _warn(
                 "The weights or buffers have changed, so the head was refitted on the "
                 f"{head.num_samples} training rows in place of its {rows_before}. To keep rows "
-                "from partial_fit, call module.eval() before computing their features.",
-                NRLRGWarning,
-                stacklevel=2,
+                "from partial_fit, call module.eval() before computing their features."
             )
-        _staleness.mark_fresh(pl_module)
 
-    on_validation_start = on_test_start = on_predict_start = on_train_end = refit
+    on_validation_start = on_test_start = on_predict_start = refit
 
-    def batches(self, trainer: Trainer, pl_module: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        try:
+            self.refit(trainer, pl_module)
+        except Exception as error:  # the checkpoint callbacks have yet to see training end
+            self._late_error = error
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        error, self._late_error, self._rows_may_be_new = self._late_error, None, False
+        if error is not None:
+            raise error
+
+    def batches(
+        self, trainer: Trainer, pl_module: Any
+    ) -> Generator[tuple[Tensor, Tensor], None, None]:
         """This rank's features and targets, in the order of the head's rows."""
-        for batch in in_order(self._loader(trainer), trainer):
-            batch = pl_module._on_before_batch_transfer(_converted(batch, trainer))
-            batch = trainer.strategy.batch_to_device(batch)
-            modes = [(part, part.training) for part in pl_module.modules()]
-            pl_module.eval()
-            try:
-                with torch.no_grad(), trainer.precision_plugin.val_step_context():
-                    pair = pl_module.features_and_targets(batch)
-            finally:
-                for part, training in modes:
-                    part.training = training
-            yield pair
+        if (data := self._data(trainer, pl_module)) is None:
+            raise ValueError("there is no training data: pass a data module, or RefitHead(loader)")
+        batches = replay_of(data, trainer).batches()
 
-    def _loader(self, trainer: Trainer) -> Any:
+        def pairs() -> Generator[tuple[Tensor, Tensor], None, None]:
+            with closing(batches):
+                for batch in batches:
+                    if batch is not None:  # Lightning skips those too
+                        yield features_and_targets(batch, trainer, pl_module, data.datamodule)
+
+        return pairs()
+
+    def _data(self, trainer: Trainer, pl_module: LightningModule) -> TrainingData | None:
+        """What to fit on. Each loader is checked when it is first met."""
+        known = self._checked
         if self.loader is not None:
-            return self.loader
-        source: Any = trainer.fit_loop._data_source
-        if trainer.state.fn != "fit" and isinstance(source.instance, LightningDataModule):
-            source.instance.setup("fit")  # many build their training set for that stage only
-        return source.dataloader()
+            data = TrainingData(self.loader, getattr(trainer, "datamodule", None), False)
+        else:
+            self._set_up_training_loader(trainer)
+            if known is not None and trainer.train_dataloader is None:
+                return known
+            module, earlier = self._trained_on or (None, None)
+            found = find_training_data(trainer, earlier if module is pl_module else None)
+            if found is None:
+                return None
+            data = found
+        if known is None or known.loader is not data.loader:
+            replay_of(data, trainer).check()
+            self._checked = data
+        if data.in_training:
+            self._trained_on = pl_module, data
+        return data
+
+    def _set_up_training_loader(self, trainer: Trainer) -> None:
+        """Asking the user's code for a second loader could change the one that training gets."""
+        if self.loader is None and _is_fitting(trainer) and trainer.train_dataloader is None:
+            stage, trainer.training = trainer.state.stage, True
+            try:
+                _internals.set_up_training_loader(trainer)
+            finally:
+                trainer.state.stage = stage
+
+
+_RUN_STATE = frozenset(RefitHead.__annotations__)
 
 
 def callbacks_of(trainer: Any, kind: Any) -> list[Any]:
     return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
 
 
-def _refit_and_save(trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-    for callback in callbacks_of(trainer, RefitHead):
-        callback.refit(trainer, trainer.lightning_module)
-    type(trainer).save_checkpoint(trainer, *args, **kwargs)
+def _is_fitting(trainer: Trainer) -> bool:
+    return trainer.state.fn == "fit" and trainer.state.stage is not None
 
 
-def _hide_head_from_ddp(module: Any) -> None:
-    """Every rank solves for the same head, so DDP need not send its buffers at each step."""
-    ignored = set(getattr(module, "_ddp_params_and_buffers_to_ignore", ()))
-    for name, part in module.named_modules():
-        if isinstance(part, NRLRGHead):
-            ignored |= {f"{name}.{key}" for key in part._buffers}
-    module._ddp_params_and_buffers_to_ignore = ignored
-
-
-def _converted(batch: Any, trainer: Trainer) -> Any:
-    """The batch in the trainer's precision, except for the targets."""
-    convert = trainer.precision_plugin.convert_input
-    if isinstance(batch, tuple | list) and len(batch) == 2:
-        rebuild: Any = getattr(batch, "_make", type(batch))  # _make is a named tuple's
-        return rebuild((convert(batch[0]), batch[1]))
-    converted = convert(batch)
-    if converted is not batch and trainer.precision in ("bf16-true", "16-true"):
-        warnings.warn(
-            f"precision={trainer.precision!r} rounds the whole batch, so the head is fitted on "
-            "rounded targets. Use batches of (inputs, targets), or mixed precision.",
-            NRLRGWarning,
-            stacklevel=2,
+def _check_setup(trainer: Trainer, module: LightningModule) -> None:
+    if not hasattr(module, "features_and_targets"):
+        raise ValueError(
+            f"RefitHead needs a method {type(module).__name__}.features_and_targets(batch) "
+            "that returns the head's features and targets"
         )
-    return converted
+    for callback in callbacks_of(trainer, (StochasticWeightAveraging, WeightAveraging)):
+        raise ValueError(
+            f"{type(callback).__name__} averages or swaps every buffer, but the head's are "
+            "solved for, and change shape. Average the backbone alone, with "
+            "torch.optim.swa_utils.AveragedModel(module.backbone), and load the result into "
+            "it: the head is then refitted. See 'Weight averaging' in docs/training.md."
+        )
+    if isinstance(trainer.strategy, FSDPStrategy | ModelParallelStrategy):
+        raise ValueError(
+            f"RefitHead cannot run under {type(trainer.strategy).__name__}: a sharded backbone "
+            "needs the same number of batches on every rank. Use strategy='ddp', or a loop of "
+            "your own: see 'Sharded backbones' in docs/troubleshooting.md."
+        )
+
+
+def _before_state_dict(module: LightningModule, prefix: str, keep_vars: bool) -> None:
+    """Refit for a checkpoint, but never at its cost. Pickled modules name this function."""
+    trainer = _internals.saving_trainer()
+    # After an exception the data may be at fault, and other ranks may be gone.
+    if trainer is None or trainer.lightning_module is not module or trainer.interrupted:
+        return
+    for callback in callbacks_of(trainer, RefitHead):
+        try:
+            callback.refit(trainer, module)
+        except Exception as error:
+            _warn(
+                f"The head could not be refitted ({error!r}). The checkpoint is saved with the "
+                "earlier fit, which a trainer will replace when it is next used."
+            )
+
+
+def _warn(message: str) -> None:
+    try:
+        warnings.warn(message, NRLRGWarning, stacklevel=3)
+    except NRLRGWarning:  # a filter has made it an error
+        if _internals.saving_trainer() is None:
+            raise
+        logging.getLogger("torch_nrlrg").warning(message)
