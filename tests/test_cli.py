@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -136,12 +137,43 @@ def test_a_missing_file_gives_one_line(args, message, capsys):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"", "is empty"), (MLP.read_text().encode("utf-16"), "as UTF-8")],
-    ids=["empty", "UTF-16"],
+    [
+        (b"", "is empty"),
+        ("model:\n  # °C\n".encode("cp1252"), "line 2 of wrong.yaml is not UTF-8"),
+        (MLP.read_text().encode("utf-16-le"), "without a byte-order mark"),
+    ],
+    ids=["empty", "code page", "unmarked UTF-16"],
 )
 def test_an_unreadable_config_gives_one_line(content, message, capsys):
     Path("wrong.yaml").write_bytes(content)
     assert message in refusal(capsys, "fit", "--config", "wrong.yaml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le"])
+def test_a_config_and_the_files_it_names_are_read_by_their_byte_order_mark(encoding, capsys):
+    files = {"a.yaml": "trainer: b.yaml\nmodel:\n  lr: 0.5\n", "b.yaml": "default_root_dir: Zürich"}
+    for name, text in files.items():
+        Path(name).write_text("\ufeff" + text, encoding, newline="\r\n")
+    with pytest.raises(SystemExit, match="0"):
+        nrlrg("fit", "--config", MLP, "--config", "a.yaml", "--print_config")
+    config = yaml.safe_load(capsys.readouterr().out)
+    assert (config["model"]["lr"], config["trainer"]["default_root_dir"]) == (0.5, "Zürich")
+
+
+def test_a_utf_8_config_is_read_and_saved_under_an_ascii_locale():
+    logger = {"class_path": "CSVLogger", "init_args": {"save_dir": "logs", "prefix": "°C"}}
+    more = yaml.safe_dump({"trainer": {"max_epochs": 1, "logger": logger}}, allow_unicode=True)
+    Path("more.yaml").write_text(more, "utf-8")
+    os.environ.update(LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0")
+    quiet = "--trainer.limit_train_batches=0", "--trainer.limit_val_batches=0"
+    nrlrg_in_processes("fit", "--config", MLP, "--config", "more.yaml", *quiet)
+    assert "prefix: °C" in next(Path().rglob("config.yaml")).read_text("utf-8")
+
+
+def test_version(capsys):
+    main(["--version"])
+    project = tomllib.loads((CONFIGS.parent / "pyproject.toml").read_text("utf-8"))["project"]
+    assert capsys.readouterr().out == f"nrlrg {project['version']}\n"
 
 
 def test_demo_is_listed_and_gets_its_own_arguments(capsys, monkeypatch):

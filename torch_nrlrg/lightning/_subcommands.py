@@ -2,11 +2,13 @@
 
 import os
 import sys
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -15,6 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_nrlrg._torch.distributed import gather
 from torch_nrlrg.errors import ConvergenceError, NotFittedError
+from torch_nrlrg.lightning._config_files import UnreadableConfigError, decoding_configs
 from torch_nrlrg.lightning._module import LRGModule
 from torch_nrlrg.lightning._rows import group_of
 from torch_nrlrg.lightning._sources import read_array
@@ -35,8 +38,8 @@ def run(args: list[str] | None) -> None:
             seed_everything_default=0,
             load_from_checkpoint_support=False,  # LRGModule rebuilds itself, without the parser
         )
-    except UnicodeDecodeError as error:
-        _stop(f"a file could not be read as UTF-8 ({error.reason}); save the config as UTF-8")
+    except UnreadableConfigError as error:
+        _stop(str(error))
     except _USER_ERRORS as error:
         _stop(_shortened(str(error)))
 
@@ -56,6 +59,11 @@ class _Parser(LightningArgumentParser):
             _stop("the config file is empty")
         _stop(_shortened(message))
 
+    def save(self, cfg: Any, path: Any, *args: Any, **kwargs: Any) -> None:
+        """A run's config, in UTF-8 and not in the locale's encoding."""
+        with get_filesystem(path).open(path, "w", encoding="utf-8") as file:
+            file.write(self.dump(cfg, skip_none=False))
+
 
 def _shortened(message: str) -> str:
     """Without the parser's account of every other type that the value might have had."""
@@ -67,8 +75,15 @@ def _shortened(message: str) -> str:
 
 
 class _CLI(LightningCLI):
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        with decoding_configs():
+            super().parse_arguments(parser, args)
+
     def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
         super()._add_subcommands(parser, **kwargs)
+        parser.add_argument(
+            "--version", action="version", version=f"nrlrg {version('torch_nrlrg')}"
+        )
         commands: Any = parser._subcommands_action
         # Listed only: `main` hands the demo its arguments before this parser sees them.
         commands.add_subcommand("demo", _Parser(), help="Train, grow and plot on the weather data.")
