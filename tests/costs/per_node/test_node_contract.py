@@ -10,7 +10,7 @@ from reference import Reference
 from sklearn.linear_model import LinearRegression, Ridge
 
 from torch_nrlrg import NRLRGHead, NRLRGWarning
-from torch_nrlrg._costs.per_node import moments
+from torch_nrlrg._costs.per_node import moments, node_state
 
 
 def fresh(features, targets, graph, **options):
@@ -137,18 +137,19 @@ def test_large_means_and_a_constant_feature_cost_no_digits():
 
 def test_features_of_very_different_sizes():
     features, targets, graph = node_problem()
-    options, units = {"alpha": 0, "bias": True, "pooling": 0.1}, torch.tensor([1e5, 1, 1e-2, 1])
+    options, units = {"alpha": 0, "bias": True, "pooling": 0.1}, torch.tensor([1e9, 1, 1e-6, 1])
     head = fresh(features * units.double(), targets, graph, **options)
     expected = NodeReference(features, targets, graph, **options).W
     assert relative_error(head.W * units[:, None], expected) < 1e-6
 
 
-def test_nodes_are_summed_in_chunks(monkeypatch):
+def test_nodes_are_summed_in_chunks_and_channels_solved_in_turn(monkeypatch):
+    monkeypatch.setattr(node_state, "_MAX_JOINT_ENTRIES", 0)
     monkeypatch.setattr(moments, "_CHUNK_ENTRIES", 200)
     features, targets, graph = node_problem(channels=2)
     targets[3:9, 4, 1] = torch.nan
     expected = NodeReference(features, targets, graph).W
-    assert relative_error(fresh(features, targets, graph).W, expected) < 1e-6
+    assert relative_error(streamed(features, targets, graph).W, expected) < 1e-6
 
 
 def test_channels_share_their_sums_while_they_share_their_gaps():

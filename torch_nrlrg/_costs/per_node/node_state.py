@@ -17,6 +17,9 @@ from torch_nrlrg._fitted.state_entries import Entry, check_shapes, dtype_entry, 
 from torch_nrlrg._input.batch import Layout
 from torch_nrlrg.graph._structure import Graph
 
+# The solver holds several copies of the blocks. Beyond this size, it gets one channel at a time.
+_MAX_JOINT_ENTRIES = 2**23
+
 
 @dataclass(frozen=True)
 class NodeState:
@@ -38,17 +41,15 @@ class NodeState:
     ) -> "NodeState":
         """``guess`` holds weights and offsets. Warnings name the nodes from ``first_new`` on."""
         samples.check()
-        system = NodeSystem.of(graph, samples.moments, samples.weight, settings.bias)
-        system.check_determined(settings)
-        frame, uninformed = system.frame, system.uninformed_nodes(settings)
-        # Nothing would move an uninformed node away from its guess.
-        start = None if guess is None or uninformed else frame.rotate(frame.joined(*guess))
-        rotated = system.solve(settings, system.equations(settings), system.rhs, start)
-        check_finite(rotated)
-        warn_of_nodes([node for node in uninformed if node >= first_new])
-        weights, offset = frame.split(frame.unrotate(rotated))
-        needs_double = _cancels(weights, rotated, frame, samples.weight)
-        return cls(graph, settings, samples, weights.contiguous(), offset, needs_double)
+        moments, channels = samples.moments, [slice(None)]
+        if moments.weight.shape[1] > 1 and moments.gram.numel() > _MAX_JOINT_ENTRIES:
+            channels = [slice(channel, channel + 1) for channel in range(moments.weight.shape[1])]
+        parts = [_solved(graph, settings, samples, guess, at) for at in channels]
+        weights, offsets, uninformed, cancels = zip(*parts, strict=True)
+        warn_of_nodes(sorted({node for nodes in uninformed for node in nodes if node >= first_new}))
+        return cls(
+            graph, settings, samples, torch.cat(weights, 1), torch.cat(offsets, 1), any(cancels)
+        )
 
     @property
     def layout(self) -> Layout:
@@ -109,6 +110,27 @@ class NodeState:
             copy(saved["node_offset"]),
             bool(saved["needs_double"]),
         )
+
+
+def _solved(
+    graph: Graph,
+    settings: Settings,
+    samples: NodeSamples,
+    guess: tuple[Tensor, Tensor] | None,
+    channels: slice,
+) -> tuple[Tensor, Tensor, list[int], bool]:
+    """The weights, the offsets, the uninformed nodes, and whether float32 would cancel."""
+    moments = samples.moments.map(lambda tensor: tensor[:, channels])
+    system = NodeSystem.of(graph, moments, samples.weight, settings.bias)
+    system.check_determined(settings)
+    frame, uninformed, start = system.frame, system.uninformed_nodes(settings), None
+    if guess is not None and not uninformed:  # nothing would move those away from the guess
+        start = frame.rotate(frame.joined(guess[0][:, channels], guess[1][:, channels]))
+    rotated = system.solve(settings, system.equations(settings), system.rhs, start)
+    check_finite(rotated)
+    frame.warn_if_collinear(settings.alpha)
+    weights, offset = frame.split(frame.unrotate(rotated))
+    return weights, offset, uninformed, _cancels(weights, rotated, frame, samples.weight)
 
 
 def _cancels(weights: Tensor, rotated: Tensor, frame: Frame, weight: float) -> bool:
