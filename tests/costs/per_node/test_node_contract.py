@@ -167,6 +167,13 @@ def test_an_unconnected_newcomer_without_readings_gets_the_mean_readout():
     assert relative_error(head.W[:, -1], head.W[:, :-1].mean(1)) < 1e-6
 
 
+def test_the_faintest_pooling_still_places_unconnected_newcomers():
+    features, targets, graph = node_problem(channels=2)
+    head = fresh(features, targets, graph, pooling=1e-12, bias=True).grow(torch.zeros(30, 37))
+    at_the_mean = head(features.mean((0, 1)).expand(37, 4))
+    assert relative_error(at_the_mean[-1], at_the_mean[:7].mean(0)) < 1e-6
+
+
 def test_a_node_that_nothing_informs_is_zero_with_a_warning():
     features, targets, graph = node_problem()
     head = fresh(features, targets, graph, bias=True).grow(torch.ones(7))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._costs.per_node.moments import Moments
+from torch_nrlrg._costs.per_node.node_conditioning import warn_if_collinear
 from torch_nrlrg._costs.per_node.node_samples import NodeSamples
 from torch_nrlrg._costs.per_node.node_system import Frame, NodeSystem
 from torch_nrlrg._equations.settings import Settings
@@ -128,7 +129,7 @@ def _solved(
         start = frame.rotate(frame.joined(guess[0][:, channels], guess[1][:, channels]))
     rotated = system.solve(settings, system.equations(settings), system.rhs, start)
     check_finite(rotated)
-    frame.warn_if_collinear(settings.alpha)
+    warn_if_collinear(system, settings, rotated)
     weights, offset = frame.split(frame.unrotate(rotated))
     return weights, offset, uninformed, _cancels(weights, rotated, frame, samples.weight)
 

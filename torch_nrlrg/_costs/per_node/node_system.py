@@ -4,7 +4,6 @@ A row's *design* is its features or, with a bias, their difference from the mean
 and a 1. H is then block diagonal, and the level is one more direction, of value N.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,18 +14,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_nrlrg._costs.per_node.moments import Moments, ratio, times
-from torch_nrlrg._equations.basis import LEAST_ROUNDINGS, SMALLEST, basis_of
+from torch_nrlrg._equations.basis import basis_of
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._equations.terms import Blocks, Coupling, Equations
 from torch_nrlrg._solvers import iterative
-from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.graph._structure import Graph
 
 # Relative to H. Below these, a penalty is lost in rounding, and readings leave a direction free.
 _NEGLIGIBLE_PENALTY = 1e-14
 _FREE_DIRECTION = 1e-12
-_DOUBTFUL_ERROR = 2e-7  # a fifth of the accuracy that is promised, as the estimate is rough
-_NAMED_SHARE = 0.3  # of the largest part in a direction, for a feature to be named
 
 
 @dataclass(frozen=True)
@@ -77,26 +73,6 @@ class Frame:
     def is_weight(self) -> Tensor:
         """[R]: 1 in the directions that α shrinks, and 0 at the level."""
         return pad(self.values.new_ones(self.values.shape[1] - self.bias), (0, self.bias))
-
-    def warn_if_collinear(self, alpha: float) -> None:
-        """Where rounding in H, in a direction that neither it nor α holds, would show in W."""
-        width = self.pooled.mean.shape[1]
-        values, noise = self.values[:, :width], self.noise[:, :width]
-        sizes = self.pooled.covariance.diagonal(dim1=1, dim2=2).sqrt()
-        parts = (self.vectors[:, :width, :width].abs() * sizes[..., None]).mT
-        is_exact = (parts.sum(-1) == 0) | (noise <= SMALLEST) | ((values <= noise) & (alpha == 0))
-        needed = noise / max(width, LEAST_ROUNDINGS) / _DOUBTFUL_ERROR - values
-        least, at = needed.masked_fill(is_exact, 0).flatten().max(0)
-        if least > alpha:
-            worst = parts.flatten(0, 1)[at]
-            columns = (worst >= _NAMED_SHARE * worst.max()).nonzero()[:, 0].tolist()
-            warnings.warn(
-                f"Rounding limits the accuracy of W: feature columns {columns} are too nearly "
-                f"collinear for alpha={alpha:g}. Drop or standardise them, or raise alpha to "
-                f"{float(least):.0e}.",
-                NRLRGWarning,
-                stacklevel=2,
-            )
 
     def rotate(self, rows: Tensor) -> Tensor:
         return times(rows, self.vectors)

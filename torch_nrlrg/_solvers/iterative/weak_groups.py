@@ -11,11 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
 from torch_nrlrg._equations.terms import Equations
 from torch_nrlrg._solvers.iterative import elimination
 from torch_nrlrg._solvers.iterative.holds import by_penalty, of_channels
+
+_MEAN_TOL = 1e-15  # small directions must be solved too, and the system is well conditioned
 
 
 @dataclass(frozen=True)
@@ -93,15 +96,40 @@ class WeakGroups:
         pull = flat.new_zeros(len(self.series), x.shape[-1]).index_add_(0, rows, flows)
         pull = rhs.flatten(0, 1)[self.series] + pull * of_channels(strength, self.series)
         if equations.pooling is not None:
-            pull += of_channels(equations.pooling * x.mean(0), self.series)
+            flat[self.series] = self._solved(pull)
+            pull += of_channels(self._pull_of_mean(x.mean(0)), self.series)
+        flat[self.series] = self._solved(pull)
+
+    def _solved(self, pull: Tensor) -> Tensor:
+        strength, solutions = self.equations.couplings[0].strength, []
         shares = pull.split([batch.series.numel() for batch in self.batches])
         for batch, share in zip(self.batches, shares, strict=True):
-            flat[batch.series] = elimination.solve_groups(
+            solution = elimination.solve_groups(
                 batch.edges,
                 of_channels(strength, batch.series[:, 0]),
                 batch.excess,
                 share.unflatten(0, batch.series.shape),
             )
+            solutions.append(solution.flatten(0, 1))
+        return torch.cat(solutions)
+
+    def _pull_of_mean(self, mean: Tensor) -> Tensor:
+        """Pooling times the mean over nodes [C, r], given the mean before pooling moves the groups.
+
+        Their own rows are part of the mean that pulls them, which makes it one small system.
+        """
+        assert self.equations.pooling is not None
+        root, size = self.equations.pooling.sqrt(), len(self.equations.couplings[0].diagonal)
+
+        def times(flat: np.ndarray) -> np.ndarray:
+            scaled = mean.new_tensor(flat).view_as(mean)
+            moved = self._solved(of_channels(root * scaled, self.series))
+            summed = torch.zeros_like(mean).index_add_(0, self.series % len(mean), moved)
+            return (scaled - root * summed / size).flatten().cpu().numpy()
+
+        rhs = (root * mean).flatten().cpu().numpy()
+        operator = LinearOperator((len(rhs), len(rhs)), times, dtype=float)
+        return root * mean.new_tensor(cg(operator, rhs, rtol=_MEAN_TOL)[0]).view_as(mean)
 
 
 def _have_matrices(equations: Equations, series: np.ndarray) -> np.ndarray:
