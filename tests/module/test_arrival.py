@@ -134,6 +134,7 @@ def test_edges_by_name():
     assert head.node_names == STATIONS
     some = old_head().grow(pd.Series({"s2": 2.0, "s9": 0.5}))
     assert_close(some.W, old_head().grow([0.5, 0, 0, 2]).W)
+    assert old_head(3).grow(pd.DataFrame(A[3:])).node_names == [*STATIONS[:3], None, None]
     with pytest.raises(ValueError, match=r"name one of the head's nodes.*got \[s3\]"):
         old_head().grow(pd.Series({"s3": 1.0}))
 
@@ -168,3 +169,23 @@ def test_removing_an_unknown_name():
         old_head().remove_nodes("s3")
     with pytest.raises(ValueError, match="no names"):
         new_head().remove_nodes("s3")
+
+
+@pytest.mark.parametrize("forget", [0, 0.5])
+def test_dates_outlast_forgetting(forget):
+    head = new_head(A[:4, :4]).fit(FEATURES[:9], TARGETS.iloc[:9, :4])
+    head.partial_fit(FEATURES[9:], TARGETS.iloc[9:, :4], forget=forget).grow(
+        EDGES, TARGETS.s30[7:12]
+    )
+    weights = np.where(np.arange(24) < 9, forget, 1)
+    assert_close(head.W, fitted_with_readings_at(slice(7, 12), weights=weights))
+
+
+def test_a_series_named_for_its_quantity_does_not_name_the_node():
+    head = old_head().grow(ADJACENCY.s30[:4], TARGETS.s30.rename("value"))
+    assert head.node_names == STATIONS
+    assert old_head().grow(EDGES, TARGETS.s9).node_names == [*STATIONS[:4], None]
+
+
+def test_a_series_without_rows_is_a_cold_start():
+    assert_close(old_head().grow(EDGES, TARGETS.s30[:0]).W, old_head().grow(EDGES).W)

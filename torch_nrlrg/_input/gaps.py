@@ -1,5 +1,7 @@
 """Any container as a NumPy array, in which a masked or null entry is NaN."""
 
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from torch_nrlrg._input.libraries import is_from
 
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of netCDF data that xarray has not decoded
 _NULL_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
-_PLAIN_NUMBERS = {float, int, bool}
+_PLAIN_NUMBERS = {float, int, bool, np.float64, np.float32, np.int64}
 
 
 def unmasked(tensor: MaskedTensor) -> Tensor:
@@ -23,11 +25,8 @@ def unmasked(tensor: MaskedTensor) -> Tensor:
 
 def with_nan_for_gaps(value: Any) -> np.ndarray:
     """Raises ``TypeError`` or ``ValueError`` if the entries do not make an array."""
-    if isinstance(value, list | tuple) and not _PLAIN_NUMBERS.issuperset(map(type, value)):
-        # NumPy would drop the masks of the rows.
-        value = [
-            item if type(item) in _PLAIN_NUMBERS else with_nan_for_gaps(item) for item in value
-        ]
+    if isinstance(value, list | tuple) and not _holds_plain_numbers(value):
+        value = [with_nan_for_gaps(item) for item in value]  # NumPy would drop their masks
     elif type(value).__name__ in _NULL_TYPES:
         return np.array(np.nan)
     elif isinstance(value, MaskedTensor):
@@ -44,11 +43,16 @@ def with_nan_for_gaps(value: Any) -> np.ndarray:
     return array
 
 
+def _holds_plain_numbers(items: Sequence[Any]) -> bool:
+    if items and set(map(type, items)) <= {list, tuple}:
+        return _holds_plain_numbers(list(chain.from_iterable(items)))
+    return _PLAIN_NUMBERS.issuperset(map(type, items))
+
+
 def _numbers(array: np.ndarray) -> np.ndarray:
-    if array.dtype == object:
-        kinds = np.frompyfunc(type, 1, 1)(array.ravel())
-        nulls = {kind for kind in set(kinds) if kind.__name__ in _NULL_TYPES}
-        if nulls:
-            is_null = np.fromiter(map(nulls.__contains__, kinds), bool, len(kinds))
-            array = np.where(is_null.reshape(array.shape), np.nan, array)
-    return array.astype(np.float64)
+    try:
+        return array.astype(np.float64)
+    except TypeError:  # of all nulls, NumPy knows only None
+        kinds = map(type, array.flat)
+        is_null = np.array([kind.__name__ in _NULL_TYPES for kind in kinds]).reshape(array.shape)
+        return np.where(is_null, np.nan, array).astype(np.float64)

@@ -14,7 +14,7 @@ from torch_nrlrg._input.labels.axis import Labels
 from torch_nrlrg._input.labels.containers import Labelled, split
 from torch_nrlrg._input.labels.labelled_batch import pair_rows, pair_weights
 from torch_nrlrg._input.labels.matching import order_for
-from torch_nrlrg._input.labels.names import CHANNELS, FEATURES, completed
+from torch_nrlrg._input.labels.names import CHANNELS, FEATURES
 from torch_nrlrg._input.labels.placing import placed
 from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg.errors import NRLRGWarning
@@ -54,7 +54,7 @@ class Arrival:
         if is_whole_graph(edge_weights):
             return self._by_graph(edge_weights)
         table, names = split("edge_weights", edge_weights), None
-        if table.labels(-1) is None:
+        if (columns := table.labels(-1)) is None or columns.automatic:
             self._metadata.warn_if_reordered("edge_weights")
         elif len(table.axes) == 1:
             table, names = self._vector_in_order(table), table.name_as_label()
@@ -123,7 +123,7 @@ class Arrival:
 
     def _vector_in_order(self, edges: Labelled) -> Labelled:
         nodes, given = self._metadata.names.nodes, edges.labels(0)
-        if nodes is None or given is None or given.automatic or len(given) == self._old:
+        if nodes is None or given is None or len(given) == self._old:
             return edges.aligned(0, nodes, "the entries of edge_weights", "warn")
         numbers, counts = given.find_in(nodes)
         if (wrong := (counts != 1) | (given.find_in(given)[1] > 1)).any():
@@ -185,7 +185,10 @@ class Arrival:
         state, metadata = self._cost.grow(self._state, edges, *readings), self._metadata
         count = state.graph.num_nodes - self._old
         if (nodes := metadata.names.nodes) is not None:
-            new = completed(None, _usable(self._names, nodes) or _usable(names, nodes))
+            # One series of readings is often named for what it measures.
+            is_text = count == 1 and nodes.kind == "text"
+            first, second = (names, self._names) if is_text else (self._names, names)
+            new = _usable(first, nodes) or _usable(second, nodes)
             metadata = metadata.with_nodes(nodes.followed_by(new or Labels.unknown(count)))
         if placement is None and metadata.placement is not None:
             placement = metadata.placement.with_unknown(count)
@@ -194,7 +197,7 @@ class Arrival:
 
 def _usable(names: Labels | None, nodes: Labels) -> Labels | None:
     """A series may be named for its row number, or like every other, as "value"."""
-    if names is None or names.automatic or (names.kind, nodes.kind) == ("numbers", "text"):
+    if names is None or names.automatic or (len(names) == 1 and names.kind != nodes.kind):
         return None
     return None if nodes.has_any_of(names) else names
 

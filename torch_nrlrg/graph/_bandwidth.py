@@ -11,6 +11,8 @@ _GAP = 4.0
 _MAX_OUTLIER_SHARE = 0.1
 # ... and if they would widen the bandwidth by more than this factor.
 _MAX_INFLUENCE = 2.0
+# Among a handful of stations, chance alone often leaves one that far out.
+_HANDFUL, _MAX_INFLUENCE_ON_HANDFUL = 5, 8.0
 
 
 def default_bandwidth(points: np.ndarray, distances: np.ndarray, metric: Metric) -> float:
@@ -34,7 +36,8 @@ def default_bandwidth(points: np.ndarray, distances: np.ndarray, metric: Metric)
     rest = points[order[: at_least + gaps[0]]]
     chords = KDTree(rest).query(rest, range(2, min(k + 1, len(rest)) + 1))[0]
     without = _root_of_twice_mean_square(along_surface(chords, metric))
-    return without if 0 < _MAX_INFLUENCE * without < bandwidth else bandwidth
+    limit = _MAX_INFLUENCE if size > _HANDFUL else _MAX_INFLUENCE_ON_HANDFUL
+    return without if 0 < limit * without < bandwidth else bandwidth
 
 
 def _root_of_twice_mean_square(distances: np.ndarray) -> float:

@@ -41,13 +41,14 @@ class SpatialGraph:
         """
         placement = placement_of(self)
         new, single = placement.positions.read_new(coordinates)
-        weights = torch.from_numpy(placement.with_newcomers(new)[1].toarray())
+        weights = torch.from_numpy(placement.with_newcomers(new, once=True)[1].toarray())
         return weights[0, :-1] if single else weights
 
     def extended(self, coordinates: ArrayLike) -> "SpatialGraph":
         """The graph with these stations, [D] or [P, D], added by :meth:`edge_weights`."""
         placement = placement_of(self)
-        placement, edges = placement.with_newcomers(placement.positions.read_new(coordinates)[0])
+        new, _ = placement.positions.read_new(coordinates)
+        placement, edges = placement.with_newcomers(new, once=True)
         rows = torch.from_numpy(edges.toarray())
         columns = rows[:, : len(self.coordinates)].T
         if self.adjacency.is_sparse:

@@ -25,7 +25,9 @@ class Placement:
     bandwidth: float
     k: int | None  # None links a newcomer to all
 
-    def with_newcomers(self, new: Positions) -> tuple["Placement", sp.coo_array]:
+    def with_newcomers(
+        self, new: Positions, *, once: bool = False
+    ) -> tuple["Placement", sp.coo_array]:
         """Also their rows [P, M + P] of the adjacency, as if they had arrived in order."""
         old, positions = len(self.positions), self.positions.extended(new)
         size = len(positions)
@@ -34,7 +36,7 @@ class Placement:
             arrivals = np.arange(old, size)[:, None]
             distances = np.where(index < arrivals, positions.distances(arrivals, index[:1]), np.inf)
         else:
-            index, distances = positions.nearest_earlier(old, min(self.k, size))
+            index, distances = positions.nearest_earlier(old, min(self.k, size), once=once)
         linked = np.isfinite(distances)
         rows, columns = np.nonzero(linked)[0], index[linked]
         weights, back = gaussian(distances[linked], self.bandwidth), columns >= old

@@ -24,8 +24,10 @@ from torch_nrlrg.graph._coordinates import (
 
 POSITION_KEYS = ("metric", "coordinates", "covariates", "coordinate_names", "covariate_names")
 
-# Measuring this many distances takes about 0.1 ms. Beyond it a new tree pays for itself.
-_MAX_SCANNED = 4096
+# Newcomers are compared one by one with the nodes that the search tree lacks. A new tree is built
+# once those are more than this number, which takes about 0.1 ms, and this share of all nodes.
+_MAX_SCANNED, _MAX_SCANNED_SHARE = 4096, 1 / 16
+_SCANS_PER_TREE = 8  # building a tree costs about as much as scanning all nodes this often
 
 
 @dataclass(eq=False)
@@ -163,17 +165,20 @@ class Positions:
         """In the metric, between the nodes of two index arrays that broadcast."""
         return along_surface(search.chords(self.points[first], self.points[second]), self.metric)
 
-    def nearest_earlier(self, first: int, k: int) -> search.Neighbours:
+    def nearest_earlier(self, first: int, k: int, *, once: bool = False) -> search.Neighbours:
         """For each node from ``first`` on, the k nearest nodes before it and their distances.
 
         Both are [M − first, k], nearest first, and padded with -1 and inf. Ties go to the lower
-        number, so the result does not depend on how the nodes arrived.
+        number, so the result does not depend on how the nodes arrived. ``once`` says that no
+        later search would gain from a tree.
         """
         if first == len(self):
             return np.empty((0, k), np.int64), np.empty((0, k))
         tree = self._tree if self._tree is not None and self._tree.size <= first else None
         pairs = (len(self) - first) * (len(self) - (tree.size if tree else 0))
-        if pairs <= max(_MAX_SCANNED, len(self) // 8):
+        if pairs <= max(
+            _MAX_SCANNED, len(self) * (_SCANS_PER_TREE if once else _MAX_SCANNED_SHARE)
+        ):
             index, chords = search.with_scan(self.points, first, k, tree)
         else:
             (index, chords), self._tree = search.with_new_tree(self.points, first, k)
