@@ -7,6 +7,7 @@ from pathlib import Path
 import fitting
 import growth
 import layer
+import per_node
 import real_networks
 import torch
 
@@ -16,6 +17,7 @@ SECTIONS = {
         *(fitting.first_fit, fitting.refit, growth.grow, growth.many_grows),
         *(layer.training_step, layer.forward, fitting.auto, growth.unkind),
         *(real_networks.tuning, real_networks.gaps, growth.million),
+        *(per_node.per_node_step, per_node.per_node_fit, per_node.per_node_stream),
     )
 }
 
