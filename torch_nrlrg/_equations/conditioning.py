@@ -10,7 +10,7 @@ from torch_nrlrg._equations.system import System
 from torch_nrlrg.errors import NRLRGWarning
 
 _DOUBTFUL_ERROR = 2e-7  # a fifth of the accuracy that is promised, as the estimates are rough
-_CANCELLING = 1e-4  # a direction's λ + α, over what its features would give without cancellation
+_CANCELLING = 1e-4  # a direction's λ, over what its features would give without cancellation
 _NO_WEIGHTS = 1e-12  # of the predictions' energy: if the features explain less, W is just zero
 _NAMED_SHARE = 0.3  # of the largest part in a direction, for a feature to be named
 _SAMPLED_SERIES = 64
@@ -25,14 +25,15 @@ def least_alphas(system: System, coefficients: Tensor | None = None) -> Tensor:
     if statistics.mean is not None:
         uncentred = energies + statistics.weight * statistics.mean.square()
     sizes = uncentred.sqrt() @ parts
-    if coefficients is not None and (basis.values < _CANCELLING * sizes.square()).any():
+    cancelling = basis.values < _CANCELLING * sizes.square()
+    if coefficients is not None and cancelling.any():
         series = coefficients.flatten(0, 1)
         series = series[:: max(1, len(series) // _SAMPLED_SERIES)]
         by_entry = ((series @ statistics.design_gram) * series).sum(0)
         if by_entry[: len(energies)].sum() > _NO_WEIGHTS * by_entry.sum():
             # B is rounded relative to the targets, however small W is.
             rounding = EPS * sizes * by_entry.sum().sqrt() / series[:, : len(energies)].norm()
-            needed = needed.maximum((rounding / _DOUBTFUL_ERROR).minimum(_CANCELLING * sizes**2))
+            needed = needed.maximum(cancelling * rounding / _DOUBTFUL_ERROR)
     is_exact = (energies @ parts == 0) | (basis.noise <= SMALLEST)
     return (needed - basis.values).clamp_min(0).masked_fill(is_exact, 0)
 

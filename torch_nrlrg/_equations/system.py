@@ -122,7 +122,8 @@ class System:
             listed = _listed(missed, history, statistics.mean, directions.vectors)
         if dense is None and listed is None and share.all():
             return Blocks(directions.values[None])
-        return Blocks(directions.values[None], share, dense, listed)
+        magnitudes = statistics.design_gram.diagonal() @ directions.vectors.square()
+        return Blocks(directions.values[None], share, dense, listed, magnitudes)
 
     def equations(
         self,

@@ -54,6 +54,8 @@ class Blocks:
     share: Tensor | None = None  # [M, C], each series' weight over that one's; None if complete
     dense: Dense | None = None
     listed: Listed | None = None
+    # [r], what the blocks are rounded relative to, where cancellation puts that above the values.
+    magnitudes: Tensor | None = None
 
     @classmethod
     def of_matrices(cls, values: Tensor, share: Tensor, matrices: Tensor) -> "Blocks":

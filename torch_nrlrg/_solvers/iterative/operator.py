@@ -43,6 +43,7 @@ class Operator:
         self.stiffness = 1 + sum(
             c.diagonal.mean() * c.strength / self.ridge for c in equations.couplings
         )
+        self.magnitudes = self.ridge.maximum(self.ridge if blocks.magnitudes is None else blocks.magnitudes)
         self.is_complete = blocks.share is None and equations.pooling is None
         self.use_single = all(float(c.diagonal.max()) < _SINGLE_RANGE for c in equations.couplings)
         self.softest = 1.0  # the least eigenvalue that CG has met, after preconditioning
@@ -54,6 +55,7 @@ class Operator:
 
         gaps = None if blocks.listed is None else GapProduct(blocks.listed)
         diagonal, jacobi = self._diagonals()
+        self._unpinned = diagonal
         self.product = self.pinned = Product(
             diagonal, equations.couplings, blocks.dense, gaps, equations.pooling
         )
@@ -117,11 +119,13 @@ class Operator:
         is_level = (penalty == 0) & (penalty > 0).any(-1, keepdim=True)
         hold = torch.maximum(hold, readings * is_level)
         if (has_readings := share.flatten()[series] > 0).any():
-            self.is_in_doubt = bool(hold[has_readings].min() < _SAFE_HOLD)
+            rounding = of_channels(self.magnitudes / self.ridge, series)
+            self.is_in_doubt = bool((hold < _SAFE_HOLD * rounding)[has_readings].any())
         if (is_sparse := sparse.flatten()[series]).any():
-            reach = hold if is_sparse.all() else holds.by_neighbours(equations, sparse)
-            at_best = torch.maximum(penalty + readings, hold)[is_sparse].maximum(reach)
-            self._separate_weak(series[is_sparse], at_best)
+            at_best = torch.maximum(penalty + readings, hold)[is_sparse]
+            if not is_sparse.all():
+                at_best = at_best.maximum(holds.by_neighbours(equations, sparse))
+            self._separate_weak(series[is_sparse], at_best, series[(hold < _FIRM_HOLD).any(-1)])
         # What nothing holds stays at zero, and has no error.
         self.loose, self.hold = series, hold.clamp_min(_LEAST_HOLD)
 
@@ -134,7 +138,8 @@ class Operator:
             diagonal[torch.isin(series, dense.series)] = own.clamp_min(0)
         return diagonal / of_channels(self.ridge, series)
 
-    def _separate_weak(self, series: Tensor, hold: Tensor) -> None:
+    def _separate_weak(self, series: Tensor, hold: Tensor, yielding: Tensor) -> None:
+        """``yielding`` series would give way to a pinned neighbour, so they join its group."""
         if not (weak := hold < _WEAK_HOLD).any():
             return
         size = hold * of_channels(self.ridge, series)
@@ -142,11 +147,14 @@ class Operator:
         self.underflowing = (series[lost] // self.shape[1]).tolist()
         self.is_in_doubt |= bool(self.underflowing)
         candidates, required = series.new_zeros((2, *self.shape[:2]), dtype=torch.bool)
-        candidates.view(-1)[series] = (hold < _FIRM_HOLD).any(-1)
         required.view(-1)[series] = weak.any(-1)
-        groups = WeakGroups(self.equations, candidates, required)
-        solved = torch.isin(series, groups.series)[:, None]
-        if (weak & ~solved).any():  # too many to solve directly
+        for members in (yielding, series[(hold < _FIRM_HOLD).any(-1)]):
+            candidates.zero_().view(-1)[members] = True
+            groups = WeakGroups(self.equations, candidates | required, required)
+            solved = torch.isin(series, groups.series)[:, None]
+            if not (weak & ~solved).any():
+                break
+        else:  # too many to solve directly
             self.use_single = False
             self._pin(
                 series, ~solved & (self._rows(self.preconditioner.diagonal, series) == 0), True
@@ -172,6 +180,12 @@ class Operator:
             return False
         return bool(laplacian.diagonal.max() * (laplacian.strength / self.ridge).max() > _TOO_STIFF)
 
+    def own_blocks(self, series: Tensor) -> Tensor:
+        """[len(series), r, r], their diagonal blocks of F."""
+        matrices = self.equations.blocks.matrices(series)
+        matrices.diagonal(dim1=1, dim2=2).add_(_beside_data(self.equations, series, self.shape))
+        return matrices
+
     def _invert_all(self, dense: Dense) -> None:
         others, pooling = self.pinned.diagonal, self.equations.pooling
         others = (others if pooling is None else others + pooling).expand(self.shape).flatten(0, 1)
@@ -193,13 +207,10 @@ class Operator:
             chosen[self.weak.series] = False
         if len(series := chosen.nonzero()[:, 0]) == 0:
             return
-        matrices, others = blocks.matrices(series), self._rows(self.pinned.diagonal, series)
-        listed = series if dense is None else series[~torch.isin(series, dense.series)]
-        if len(listed):  # their diagonal holds G, and subtracting that would lose the penalty
-            others[torch.isin(series, listed)] = _beside_data(self.equations, listed, self.shape)
-        if self.equations.pooling is not None:
-            others = others + of_channels(self.equations.pooling, series)
-        matrices.diagonal(dim1=1, dim2=2).add_(others)
+        matrices = self.own_blocks(series)
+        if self.pinned.diagonal is not self._unpinned:
+            pins = self._rows(self.pinned.diagonal, series) - self._rows(self._unpinned, series)
+            matrices.diagonal(dim1=1, dim2=2).add_(pins)
         inverses = Dense(series, invert(matrices))
         self.preconditioner = replace(self.preconditioner, inverses=inverses)
 
@@ -272,4 +283,6 @@ def _beside_data(equations: Equations, series: Tensor, shape: tuple[int, int, in
         diagonal = diagonal + coupling.diagonal[nodes, None] * of_channels(
             coupling.strength, series
         )
+    if equations.pooling is not None:
+        diagonal = diagonal + of_channels(equations.pooling, series)
     return diagonal

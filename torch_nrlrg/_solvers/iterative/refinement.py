@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_nrlrg._equations.gap_grams import fits_in_memory
 from torch_nrlrg._equations.terms import Equations
 from torch_nrlrg._solvers.iterative import chebyshev, conjugate_gradients
 from torch_nrlrg._solvers.iterative.operator import Operator
@@ -25,6 +26,7 @@ _SQUARES_UNDERFLOW = 1e-140
 _SMALLEST = 1e-300
 _DOUBTFUL_ERROR = 1e-7  # a tenth of the accuracy that is promised, as the estimate is rough
 _ESTIMATE_TOL = 1e-2
+_SINGULAR = 1e-13  # an eigenvalue at unit scale, within a few roundings of zero
 _MAX_ESTIMATE_STEPS = 100  # a candidate that needs more is ranked by where it has got to
 
 
@@ -93,7 +95,8 @@ def refine(
     """Correct x, in place, until it is within ``tol``. Messages call the rows ``nodes``."""
     corrector = Corrector(operator)
     outcome = _iterate(corrector, rhs, x, tol)
-    if not (error := float(outcome.drift.leftover.norm())) <= tol:
+    error = float(outcome.drift.leftover.norm())
+    if not (error <= tol or (operator.is_in_doubt and math.isfinite(error))):
         raise ConvergenceError(
             f"solver 'cg' did not converge: the relative residual is {error:.1e}, and tol={tol:g}. "
             "Either tol is below what float64 reaches here, or beta times the edge weights is "
@@ -157,10 +160,12 @@ def _rounding_error(corrector: Corrector, outcome: _Outcome) -> tuple[float, int
     """How far rounding in the Gram matrices moves the solution, and the node that it moves most."""
     operator, x = corrector.operator, outcome.x
     root, blocks = operator.ridge.sqrt(), operator.equations.blocks
-    sizes = root * (1 if blocks.share is None else blocks.share.sqrt()[..., None])
+    sizes = operator.magnitudes.sqrt() * (1 if blocks.share is None else blocks.share.sqrt()[..., None])
     if (dense := blocks.dense) is not None:
         diagonals = dense.diagonals().abs().sqrt()
         sizes.flatten(0, 1)[dense.series] = sizes.flatten(0, 1)[dense.series].maximum(diagonals)
+    if (singular := _singular_node(operator)) is not None:
+        return 1.0, singular
     pattern = torch.arange(x.numel(), device=x.device).double().square().cos().sign().view_as(x)
     noise = _EPS * sizes * torch.linalg.vector_norm(sizes * x, dim=-1, keepdim=True) * pattern
     probe = _iterate(corrector, noise + outcome.residual, None, _ESTIMATE_TOL)
@@ -176,6 +181,19 @@ def _rounding_error(corrector: Corrector, outcome: _Outcome) -> tuple[float, int
         (change * is_weight).flatten(1).norm(dim=1) / (in_weights or 1.0),
     )
     return float(errors.norm()), int(errors.argmax())
+
+
+def _singular_node(operator: Operator) -> int | None:
+    """A node whose own block of F is singular to rounding, so that no solve shows its error."""
+    if operator.loose is None:
+        return None
+    series = operator.loose[operator.hold.amin(-1) < _SINGULAR]
+    if not fits_in_memory(len(series), operator.shape[2]):
+        return int(series[0]) // operator.shape[1]
+    matrices = operator.own_blocks(series)
+    margin = _SINGULAR * matrices.diagonal(dim1=1, dim2=2) - _SMALLEST
+    failed = series[torch.linalg.cholesky_ex(matrices - margin.diag_embed()).info > 0]
+    return int(failed[0]) // operator.shape[1] if len(failed) else None
 
 
 def _norms(operator: Operator, x: Tensor) -> Tensor:
