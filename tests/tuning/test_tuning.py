@@ -170,3 +170,61 @@ def test_bad_arguments_leave_the_head_alone(options, message):
     with pytest.raises(ValueError, match=message):
         head.tune(features, targets, **options)
     assert_same_state(head, before)
+
+
+def scaled_columns(scales, count=400, noise=0.05):
+    rng = np.random.default_rng(0)
+    unit = rng.normal(size=(count, len(scales)))
+    targets = unit @ rng.normal(1, 0.2, (len(scales), 7)) + noise * rng.normal(size=(count, 7))
+    return unit * scales, targets
+
+
+@pytest.mark.filterwarnings("ignore:Feature")
+@pytest.mark.parametrize("splits", [None, 4])
+@pytest.mark.parametrize("scales", [[900, 30, 1, 0.1], [1e15, 1, 1, 1], [1, 1, 1, 1e-7]])
+def test_small_features_keep_their_weight_beside_large_ones(splits, scales):
+    features, targets = scaled_columns(scales)
+    head = NRLRGHead(4, random_problem()[2], bias=True)
+    head.tune(features[:200], targets[:200], splits=splits)
+    assert np.std(head(features[200:]).numpy() - targets[200:]) < 0.055
+
+
+@pytest.mark.parametrize("splits", [None, 4])
+def test_the_search_goes_past_the_edge_of_its_ranges(splits):
+    """The signal is a small difference of two features, and the levels are far apart."""
+    features, targets = scaled_columns([1, 1, 1, 1], noise=0.01)
+    features[:, 1] = features[:, 0] + 1e-3 * features[:, 1]
+    targets += 1e4 * np.arange(7)
+    head = NRLRGHead(4, random_problem()[2], bias=True)
+    head.tune(features[:200], targets[:200], splits=splits)
+    assert (head(features[200:]).numpy() - targets[200:]).std() < 0.011
+    assert head.bias_beta < 1e-6
+
+
+@pytest.mark.parametrize("gaps", [0, 0.3])
+def test_weights_count_in_the_fits_and_in_the_scores(gaps):
+    features, targets, graph = random_problem(24)
+    targets, weights = with_gaps(targets, gaps), np.arange(24) % 3 * 1.5
+    head = NRLRGHead(4, graph, bias=True)
+    head.tune(features, targets, alphas=[2], betas=[0.3], bias_betas=[0.1], sample_weight=weights)
+    options = {"alpha": 2, "beta": 0.3, "bias": True, "bias_beta": 0.1}
+    errors = np.concatenate(
+        [
+            Reference(features, targets, graph, weights=weights * ~held, **options)(features[held])
+            for held in np.arange(24) // 6 == np.arange(4)[:, None]
+        ]
+    ) - targets.numpy()
+    counted = weights[:, None] * ~np.isnan(errors)
+    assert head.tuning.scores.item() == pytest.approx(np.nansum(counted * errors**2) / counted.sum(), rel=1e-5)
+    assert relative_error(head.W, Reference(features, targets, graph, weights=weights, **options).W) < 1e-6
+
+
+def test_quick_scores_lead_to_the_best_of_the_exact_ones():
+    features, targets, graph = random_problem(80, 5, 12)
+    targets = with_gaps(300 + targets + features[:, :2].sum(1, keepdim=True), 0.4)
+    quick = NRLRGHead(5, graph, bias=True).tune(features, targets, tie=0)
+    factors = np.array([0.1, 0.3, 1, 3, 10])
+    grid = {f"{n}s": getattr(quick, n) * factors for n in ("alpha", "beta", "bias_beta")}
+    exact = NRLRGHead(5, graph, bias=True).tune(features, targets, tie=0, **grid).tuning.scores
+    assert exact[2, 2, 2] < 1.001 * exact.min()
+    assert quick.tuning.scores.nan_to_num(np.inf).min().item() == pytest.approx(exact[2, 2, 2].item(), rel=2e-3)

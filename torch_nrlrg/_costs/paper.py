@@ -66,8 +66,7 @@ class PaperCost(SharedFeatureCost[State]):
         samples = Samples.of(batch, self.settings)
         _solvers.check_gaps(self.settings, samples.statistics.has_gaps)
         system = samples.system(self.graph, self.settings)
-        axes = candidates["alphas"], candidates["betas"], candidates["bias_betas"]
-        settings, scores = search(system, batch, axes, splits, tie)
+        settings, scores = search(system, batch, candidates, splits, tie)
         return State.solve(replace(system, settings=settings), samples), scores
 
     def minimum(self, batch: Batch, group: Group) -> tuple[Tensor, int]:

@@ -12,6 +12,7 @@ from torch_nrlrg.errors import NRLRGWarning
 _DOUBTFUL_ERROR = 2e-7  # a fifth of the accuracy that is promised, as the estimates are rough
 _CANCELLING = 1e-4  # a direction's λ, over what its features would give without cancellation
 _NO_WEIGHTS = 1e-12  # of the predictions' energy: if the features explain less, W is just zero
+_HARMLESS_STIFFNESS = 1e3  # W itself is small in such a direction, by about this much
 _NAMED_SHARE = 0.3  # of the largest part in a direction, for a feature to be named
 _SAMPLED_SERIES = 64
 
@@ -21,6 +22,8 @@ def least_alphas(system: System, coefficients: Tensor | None = None) -> Tensor:
     basis, statistics = system.basis, system.statistics
     energies, parts = statistics.gram.diagonal(), basis.vectors.abs()
     needed = basis.noise / max(len(energies), LEAST_ROUNDINGS) / _DOUBTFUL_ERROR
+    # Where G's rounding is all there is, stiff edges multiply it.
+    needed = needed * (1 + (needed > basis.values) * system.stiffness / _HARMLESS_STIFFNESS)
     uncentred = energies
     if statistics.mean is not None:
         uncentred = energies + statistics.weight * statistics.mean.square()

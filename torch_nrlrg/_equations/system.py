@@ -43,18 +43,17 @@ class Directions:
         resolved = values + settings.alpha > basis.noise
         if not resolved.all():
             values, vectors = values[resolved], vectors[:, resolved]
+        if settings.bias:
+            vectors = torch.block_diag(vectors, vectors.new_ones(1, 1))
+            values = torch.nn.functional.pad(values, (0, 1), value=weight)
+        return cls(vectors, values, values, values, values).with_penalties(settings)
+
+    def with_penalties(self, settings: Settings) -> "Directions":
+        values = self.values
         penalty, coupling = torch.full_like(values, settings.alpha), values * settings.beta
-        ridge = values + penalty
-        if not settings.bias:
-            return cls(vectors, values, penalty, ridge, coupling)
-        level = values.new_full((1,), weight)
-        return cls(
-            torch.block_diag(vectors, vectors.new_ones(1, 1)),
-            torch.cat([values, level]),
-            torch.nn.functional.pad(penalty, (0, 1)),
-            torch.cat([ridge, level]),
-            torch.cat([coupling, level * settings.level_beta]),
-        )
+        if settings.bias:
+            penalty[-1], coupling[-1] = 0, values[-1] * settings.level_beta
+        return Directions(self.vectors, values, penalty, values + penalty, coupling)
 
     @property
     def num_dropped(self) -> int:

@@ -1,25 +1,26 @@
 """Scores on held-out rows, by solving on each training part."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_nrlrg import _solvers
-from torch_nrlrg._differentiable.implicit_gradient import predict
 from torch_nrlrg._equations.basis import decompose
 from torch_nrlrg._equations.collecting import collect
 from torch_nrlrg._equations.settings import Settings
+from torch_nrlrg._equations.statistics import design_rows
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._input.arrays import as_tensor
 from torch_nrlrg._input.batch import Batch
-from torch_nrlrg.errors import ConvergenceError
+from torch_nrlrg._tuning.path import Path
 from torch_nrlrg.graph._structure import Graph
 
 Split = tuple[Tensor, Tensor]  # training rows, validation rows
+
+DEFAULT_FOLDS = 4
+NEWCOMER_FOLDS = 2  # the last so many also try out nodes with a short history
 
 
 def read_splits(splits: Any, count: int) -> list[Split]:
@@ -53,38 +54,23 @@ def read_splits(splits: Any, count: int) -> list[Split]:
     return pairs
 
 
-@dataclass(frozen=True)
 class Fold:
-    system: System
-    training: Batch
-    validation: Batch
+    def __init__(self, batch: Batch, split: Split, graph: Graph, settings: Settings) -> None:
+        self.training, self.validation = batch.rows(split[0]), batch.rows(split[1])
+        statistics = collect(self.training, settings.bias)
+        if statistics.weight == 0:
+            raise ValueError("each split must train on rows of positive weight, got one without")
+        self.path = Path(System(graph, statistics, decompose(statistics), settings))
+        held = self.validation
+        self.held_rows = design_rows(held.features, statistics.mean) @ self.path.directions.vectors
+        self.held_weights = (~held.targets.isnan()).flatten(1).to(held.targets)
+        if held.weights is not None:
+            self.held_weights *= held.weights[:, None]
+        self._held_targets = held.targets.nan_to_num().flatten(1)
 
-    @classmethod
-    def of(cls, batch: Batch, split: Split, graph: Graph, settings: Settings) -> "Fold":
-        training = batch.rows(split[0])
-        statistics = collect(training, settings.bias).settled()
-        system = System(graph, statistics, decompose(statistics), settings)
-        return cls(system, training, batch.rows(split[1]))
-
-
-def try_solve(system: System) -> Tensor | None:
-    """The coefficients; None for a setting that leaves them undetermined or out of reach."""
-    try:
-        return _solvers.choose(system).inverse_of(system)(system.statistics.cross)
-    except (ConvergenceError, ValueError):
-        return None
-
-
-def score(folds: list[Fold], settings: Settings) -> float:
-    """The mean squared error over all held-out readings."""
-    squares = readings = 0.0
-    for fold in folds:
-        if (coefficients := try_solve(replace(fold.system, settings=settings))) is None:
+    def squared_error(self, settings: Settings, allowance: float) -> float:
+        """Summed over the held-out readings, with their weights."""
+        if (solution := self.path.solve(settings, allowance)) is None:
             return math.inf
-        held = fold.validation
-        errors = predict(coefficients, fold.system.statistics.mean, held.features) - held.targets
-        squares += float(errors.square().nansum())
-        readings += float((~held.targets.isnan()).sum())
-    if readings == 0:
-        raise ValueError("expected readings in the validation rows, got only gaps")
-    return squares / readings
+        errors = torch.addmm(self._held_targets, self.held_rows, solution.flatten(0, 1).T, alpha=-1)
+        return float(errors.square_().flatten() @ self.held_weights.flatten())

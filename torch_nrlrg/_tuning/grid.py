@@ -1,18 +1,20 @@
 """The candidate penalties, and their scores."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._equations.system import System
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor
+from torch_nrlrg._tuning.lattice import Listed, Open
 from torch_nrlrg.errors import NRLRGWarning
 
-Point = tuple[int, int, int]  # positions in alphas, betas and bias_betas
+_DECADES_BELOW_A_FEATURE = 3  # a smaller α no longer shrinks the weight of the smallest one
+_UNEVEN_UNITS = 1e6  # a ratio of energies
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,60 +38,38 @@ class Tuning:
     method: str
 
 
-@dataclass(frozen=True)
-class Grid:
-    alphas: Tensor
-    betas: Tensor
-    bias_betas: Tensor | None
+def axes_for(
+    energies: Tensor, degree: float, settings: Settings, given: Mapping[str, ArrayLike | None]
+) -> list[Listed | Open]:
+    """For α, β and bias_beta. α acts relative to G's diagonal, and β to one over the degrees."""
+    if given["bias_betas"] is not None and not settings.bias:
+        raise ValueError("bias_betas needs a head with bias=True, got bias=False")
+    if given["alphas"] is None:
+        _warn_of_units(energies)
+    unit = float(energies.mean()) or 1.0
+    smallest = float(energies.masked_fill(energies == 0, unit).min())
+    lowest = min(-6, math.floor(math.log10(smallest / unit)) - _DECADES_BELOW_A_FEATURE)
+    # Without edges the data says nothing of β, so it is kept for the edges to come.
+    has_levels = degree and settings.bias
+    defaults: dict[str, Listed | Open] = {
+        "alphas": Open(unit, lowest, 3, per_decade=2, start=lowest + 4),
+        "betas": Open(1 / degree, -3, 2, start=-1) if degree else Listed([settings.beta]),
+        "bias_betas": (
+            Open(1 / degree, -4, 2, per_decade=2, start=-2)
+            if has_levels
+            else Listed([settings.level_beta])
+        ),
+    }
+    return [axis_for(name, given[name], default) for name, default in defaults.items()]
 
-    @classmethod
-    def of(
-        cls,
-        system: System,
-        alphas: ArrayLike | None,
-        betas: ArrayLike | None,
-        bias_betas: ArrayLike | None,
-    ) -> "Grid":
-        """α acts relative to G's eigenvalues, and β relative to one over the nodes' degrees."""
-        if bias_betas is not None and not system.settings.bias:
-            raise ValueError("bias_betas needs a head with bias=True, got bias=False")
-        energies = system.statistics.gram.diagonal()
-        eigenvalue = float(energies.mean()) or 1.0
-        if alphas is None:
-            _warn_of_units(energies)
-        degree = float(system.graph.degree.mean())
 
-        def smoothing(name: str, given: ArrayLike | None, lowest: int, steps: int) -> Tensor:
-            if degree == 0:  # the data says nothing of β, so keep it for the edges to come
-                present = system.settings.beta if name == "betas" else system.settings.level_beta
-                return _axis(name, given, torch.tensor([present], dtype=torch.float64))
-            return _axis(name, given, _decades(lowest, 2, steps) / degree)
-
-        return cls(
-            _axis("alphas", alphas, eigenvalue * _decades(-6, 3, 2)),
-            smoothing("betas", betas, -3, 3),
-            smoothing("bias_betas", bias_betas, -4, 2) if system.settings.bias else None,
-        )
-
-    @property
-    def shape(self) -> Point:
-        levels = 1 if self.bias_betas is None else len(self.bias_betas)
-        return len(self.alphas), len(self.betas), levels
-
-    def unscored(self) -> Tensor:
-        return torch.full(self.shape, torch.nan, dtype=torch.float64)
-
-    def settings_at(self, point: Point, settings: Settings) -> Settings:
-        a, b, d = point
-        level = None if self.bias_betas is None else float(self.bias_betas[d])
-        return replace(
-            settings, alpha=float(self.alphas[a]), beta=float(self.betas[b]), bias_beta=level
-        )
+def axis_for(name: str, given: ArrayLike | None, default: Listed | Open) -> Listed | Open:
+    return default if given is None else Listed(_axis(name, given, torch.empty(0)).tolist())
 
 
 def _warn_of_units(energies: Tensor) -> None:
     others = energies[energies > 0].sort().values[:-1]
-    if len(others) and energies.max() > 1e6 * others.quantile(0.75):
+    if len(others) and energies.max() > _UNEVEN_UNITS * others.quantile(0.75):
         warnings.warn(
             f"Feature {int(energies.argmax())} is over 1,000 times the size of most others, so no "
             "one alpha suits them all. Standardise the features.",
@@ -109,19 +89,3 @@ def _axis(name: str, given: ArrayLike | None, default: Tensor) -> Tensor:
     if values.dim() != 1 or len(values) == 0 or not (values.isfinite() & (values >= 0)).all():
         raise ValueError(f"{name} must be one or more finite numbers >= 0, got {given!r}")
     return values
-
-
-def best(scores: Tensor) -> Point:
-    a, b, d = torch.unravel_index(scores.nan_to_num(torch.inf, torch.inf).argmin(), scores.shape)
-    return int(a), int(b), int(d)
-
-
-def line_through(point: Point, axis: int, shape: Point) -> list[Point]:
-    a, b, d = point
-    return [((i, b, d), (a, i, d), (a, b, i))[axis] for i in range(shape[axis])]
-
-
-def fill(scores: Tensor, points: Iterable[Point], score: Callable[[Point], float]) -> None:
-    for point in points:
-        if scores[point].isnan():
-            scores[point] = score(point)

@@ -13,7 +13,10 @@ from torch import Tensor
 
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._input.batch import Batch
-from torch_nrlrg._tuning.grid import Grid
+
+_SOLE_SAMPLE = 1e-11  # 1 − leverage: below it, the sample alone determines part of W
+_SAFE_REMAINDER = 1e-5  # 1 − leverage: above it, the sums keep the digits that a series needs
+_SAFE_NOISE_MULTIPLE = 1e3
 
 
 class _RidgePath:
@@ -41,7 +44,7 @@ class _RidgePath:
         inverse = torch.where(shifted > self.noise[:, None], self.inflation / shifted, 0)
         leverage = self.squares @ inverse
         remainder = 1 - leverage
-        remainder.masked_fill_(remainder < 1e-11, torch.nan)
+        remainder.masked_fill_(remainder < _SOLE_SAMPLE, torch.nan)
         left_out = self.targets * (-self.inflation * leverage / remainder)
         if isinstance(penalty, Tensor):
             left_out.addcdiv_(self.projected @ (inverse * self.cross), remainder)
@@ -58,8 +61,8 @@ class _RidgePath:
         """Near a leverage of 1 the sums are mostly rounding, which would spread along a series."""
         shifted = self.values[:, None] + penalties
         leverage = (self.squares @ (self.inflation / shifted)).amax(0)
-        resolved = (shifted > 1e3 * self.noise[:, None]).all(0)
-        return (penalties > 0) & resolved & (leverage < 1 - 1e-5)
+        resolved = (shifted > _SAFE_NOISE_MULTIPLE * self.noise[:, None]).all(0)
+        return (penalties > 0) & resolved & (leverage < 1 - _SAFE_REMAINDER)
 
     def interpolated(self, penalties: Tensor) -> Tensor:
         """[3, ..., M] at positive penalties [..., M], each for its own j."""
@@ -82,10 +85,10 @@ class _RidgePath:
         return (series[0, :, None] - last).addcmul_(twice, later, value=0.5).view(3, *logs.shape)
 
 
-def scores(system: System, batch: Batch, grid: Grid) -> Tensor:
+def scores(system: System, batch: Batch, axes: list[Tensor]) -> Tensor:
     """[A, B, D], the mean squared error; infinite where α is too small to leave a sample out."""
     path, count = _RidgePath(system, batch), len(batch.features)
-    alphas, betas = grid.alphas.to(system.device), grid.betas.to(system.device)
+    alphas, betas, bias_betas = (values.to(system.device) for values in axes)
     stretch = 1 + betas[:, None] * path.frequencies
     sums = stretch.new_empty(3, len(alphas), *stretch.shape)
     safe = path.can_interpolate(alphas / stretch.max())
@@ -96,10 +99,10 @@ def scores(system: System, batch: Batch, grid: Grid) -> Tensor:
             sums[:, index, row] = path.sums(alphas[index] / row_stretch)
     squares, with_targets, with_level = sums / stretch
     # The error is level · (1 − kept) + target · (1 + kept / (N − 1)) − p / s.
-    if grid.bias_betas is None:
+    if not system.settings.bias:
         kept = torch.zeros_like(stretch[:1])
     else:
-        kept = 1 / (1 + grid.bias_betas.to(system.device)[:, None] * path.frequencies)
+        kept = 1 / (1 + bias_betas[:, None] * path.frequencies)
     of_level, of_target = 1 - kept, 1 + kept / (count - 1)
     target_squares = path.targets.square().sum(0).view_as(path.level).sum(0)
     total = (

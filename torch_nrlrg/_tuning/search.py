@@ -1,128 +1,137 @@
-"""The search behind ``NRLRGHead.tune``."""
+"""The search behind ``NRLRGHead.tune``, for the paper's cost."""
 
-import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torch_nrlrg._equations.conditioning import least_alphas
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import Batch
-from torch_nrlrg._tuning import folds, loo_scores, short_history_trials
-from torch_nrlrg._tuning.grid import Grid, Point, Tuning, best, fill, line_through
+from torch_nrlrg._torch.progress import progress
+from torch_nrlrg._tuning import loo_scores, short_history_trials
+from torch_nrlrg._tuning.folds import DEFAULT_FOLDS, NEWCOMER_FOLDS, Fold, read_splits
+from torch_nrlrg._tuning.grid import Tuning, axes_for
+from torch_nrlrg._tuning.lattice import Lattice, Listed, Point
 
-_MAX_LEAVE_ONE_OUT_NODES = 2000
-_DEFAULT_FOLDS = 4
-_NEWCOMER_FOLDS = 2
+_MAX_LEAVE_ONE_OUT_NODES = 2000  # beyond this, decomposing L takes longer than the folds
 _SCORING_TOL = 1e-6
-# What newcomers must gain for each percent that the others lose. Noise in the targets pads both
-# scores alike, so with noisy labels a near tie can hide a real loss.
-_EXCHANGE_RATE = 2
+_ALLOWANCE = 1e-5  # the squared error that a solve may leave, as a share of the best score so far
+_TRUSTED = 2e-3  # if the winner's exact score is further than this from its estimate, all may be
 
 
 def search(
-    system: System,
-    batch: Batch,
-    axes: tuple[ArrayLike | None, ArrayLike | None, ArrayLike | None],
-    splits: Any,
-    tie: float,
+    system: System, batch: Batch, given: Mapping[str, ArrayLike | None], splits: Any, tie: float
 ) -> tuple[Settings, Tuning]:
     """The best settings for ``system``, which is that of the whole ``batch``."""
-    graph, count = system.graph, len(batch.features)
+    graph, statistics, count = system.graph, system.statistics, len(batch.features)
     if count < 2:
         raise ValueError(f"tune needs at least 2 samples, got {count}")
-    if batch.targets.isnan().all():
+    if not statistics.observed.any():
         raise ValueError("tune needs readings, got only gaps")
-    grid = Grid.of(system, *axes)
-    solver = "cg" if system.settings.solver == "cg" else "auto"
-    scoring = replace(system.settings, solver=solver, tol=max(system.settings.tol, _SCORING_TOL))
-    exact = (
+    axes = axes_for(statistics.gram.diagonal(), float(graph.degree.mean()), system.settings, given)
+    leave_one_out = (
         splits is None
-        and not system.statistics.has_gaps
+        and not statistics.has_gaps
+        and (batch.weights is None or bool((batch.weights == 1).all()))
         and graph.num_nodes <= _MAX_LEAVE_ONE_OUT_NODES
     )
-    pairs = folds.read_splits(min(_DEFAULT_FOLDS, count) if splits is None else splits, count)
-    parts = [
-        folds.Fold.of(batch, pair, graph, scoring)
-        for pair in (pairs[-_NEWCOMER_FOLDS:] if exact else pairs)
-    ]
+    pairs = read_splits(min(DEFAULT_FOLDS, count) if splits is None else splits, count)
+    if leave_one_out:
+        pairs = pairs[-NEWCOMER_FOLDS:] if tie > 0 else []
+    with progress("Tuning the head", unit="candidates") as bar:
+        folds = [Fold(batch, pair, graph, system.settings) for pair in pairs]
+        least_alpha = float(least_alphas(system).max()) if given["alphas"] is None else 0.0
+        scorer = _Scorer(system, folds, least_alpha, tie, bar.update)
+        lattice = Lattice(axes)
+        if leave_one_out:
+            chosen = scorer.choose(lattice, lattice.search_table(scorer.table_on(batch)))
+        else:
+            # The caller's own grid is scored exactly.
+            scorer.is_exact = all(isinstance(axis, Listed) for axis in axes[:2])
+            chosen = scorer.choose(lattice, lattice.search(scorer.score))
+            if not scorer.confirms(lattice, chosen):
+                lattice = Lattice(axes)
+                chosen = scorer.choose(lattice, lattice.search(scorer.score))
+    (alphas, betas, levels), scores, newcomer_scores = lattice.tables()
+    method, has_levels = "leave-one-out" if leave_one_out else "folds", system.settings.bias
+    tuning = Tuning(alphas, betas, levels if has_levels else None, scores, newcomer_scores, method)
+    return _at(system.settings, lattice.values(chosen)), tuning
 
-    def score(point: Point) -> float:
-        return folds.score(parts, grid.settings_at(point, scoring))
 
-    if exact:
-        scores = loo_scores.scores(system, batch, grid)
-    else:
-        scores = _explore(grid, score, exhaustive=axes[0] is not None and axes[1] is not None)
-    chosen, newcomer_scores = best(scores), grid.unscored()
-    if not scores[chosen].isfinite():
-        raise ValueError("no setting could be scored: every alpha is too small for these samples")
-    if tie > 0 and (trials := short_history_trials.trials(parts[-_NEWCOMER_FOLDS:])):
-        limit = float(scores[chosen]) * (1 + tie)
-        chosen = _break_tie(
-            scores,
-            score,
-            limit,
-            newcomer_scores,
-            lambda point: short_history_trials.score(trials, grid.settings_at(point, scoring)),
+def _at(settings: Settings, values: Sequence[float]) -> Settings:
+    alpha, beta, level = values
+    return replace(settings, alpha=alpha, beta=beta, bias_beta=level if settings.bias else None)
+
+
+class _Scorer:
+    """Scores candidates only as exactly as ranking them needs, unless it ``is_exact``."""
+
+    def __init__(
+        self,
+        system: System,
+        folds: list[Fold],
+        least_alpha: float,
+        tie: float,
+        tick: Callable[[], object],
+    ) -> None:
+        self.system, self.folds, self.least_alpha = system, folds, least_alpha
+        self.tie, self.tick, self.is_exact, self._best = tie, tick, False, math.inf
+        solver = "cg" if system.settings.solver == "cg" else "auto"
+        tol = max(system.settings.tol, _SCORING_TOL)
+        self.settings = replace(system.settings, solver=solver, tol=tol)
+        self.held_weight = sum(float(fold.held_weights.sum()) for fold in folds)
+        if folds and self.held_weight == 0:
+            raise ValueError("expected readings in the validation rows, got only gaps")
+        self.trials = short_history_trials.trials(folds[-NEWCOMER_FOLDS:] if tie > 0 else [])
+
+    @property
+    def allowance(self) -> float:
+        return 0.0 if self.is_exact or self._best == math.inf else _ALLOWANCE * self._best
+
+    def score(self, values: Sequence[float]) -> float:
+        """The mean squared error over all held-out readings."""
+        self.tick()
+        if values[0] < self.least_alpha:
+            return math.inf
+        settings, allowance = _at(self.settings, values), self.allowance
+        score = (
+            sum(fold.squared_error(settings, allowance) for fold in self.folds) / self.held_weight
         )
-    method = "leave-one-out" if exact else "folds"
-    tuning = Tuning(grid.alphas, grid.betas, grid.bias_betas, scores, newcomer_scores, method)
-    return grid.settings_at(chosen, system.settings), tuning
+        self._best = min(self._best, score)
+        return score
 
+    def table_on(self, batch: Batch) -> Callable[[list[Tensor]], Tensor]:
+        def scores(axes: list[Tensor]) -> Tensor:
+            self.tick()
+            table = loo_scores.scores(self.system, batch, axes)
+            table[axes[0] < self.least_alpha] = math.inf
+            self._best = float(table.min())
+            return table
 
-def _explore(grid: Grid, score: Callable[[Point], float], exhaustive: bool) -> Tensor:
-    """Each point costs a solve per fold, so the default grid is searched one axis at a time."""
-    scores, (alphas, betas, levels) = grid.unscored(), grid.shape
-    point = (alphas // 2, betas // 3, levels // 3)
-    if exhaustive:
-        fill(scores, itertools.product(range(alphas), range(betas), [point[2]]), score)
-        point = best(scores)
-    settled = None
-    while point != settled:
-        settled = point
-        for axis in range(3):
-            fill(scores, line_through(point, axis, grid.shape), score)
-            point = best(scores)
-    return scores
+        return scores
 
+    def choose(self, lattice: Lattice, best: Point) -> Point:
+        def newcomer_score(values: Sequence[float]) -> float:
+            self.tick()
+            settings = _at(self.settings, values)
+            return short_history_trials.score(self.trials, settings, self.allowance)
 
-def _break_tie(
-    scores: Tensor,
-    score: Callable[[Point], float],
-    limit: float,
-    newcomer_scores: Tensor,
-    newcomer_score: Callable[[Point], float],
-) -> Point:
-    """Descend on the newcomers' score, through settings whose own score is within ``limit``."""
-    point = best(scores)
-    fill(newcomer_scores, [point], newcomer_score)
+        if not math.isfinite(lattice.scores[best]):
+            raise ValueError(
+                "no setting could be scored: every alpha is too small for these samples"
+            )
+        if not self.trials:
+            return best
+        return lattice.break_tie(best, self.tie, self.score, newcomer_score, jumps=[1])
 
-    def improves(candidate: Point) -> bool:
-        if not all(0 <= i < size for i, size in zip(candidate, scores.shape, strict=True)):
-            return False
-        fill(scores, [candidate], score)
-        if not scores[candidate] <= limit:
-            return False
-        fill(newcomer_scores, [candidate], newcomer_score)
-        price = (scores[candidate] / scores[point]) ** _EXCHANGE_RATE
-        return bool(newcomer_scores[candidate] * price < newcomer_scores[point])
-
-    # The best β is often far down a plateau on which newcomers are equally cut off, so first
-    # jump to the largest that is tied.
-    for candidate in reversed(line_through(point, 1, (0, scores.shape[1], 0))):
-        if improves(candidate):
-            point = candidate
-            break
-    steps = torch.cat([torch.eye(3), -torch.eye(3)]).long().tolist()
-    settled = None
-    while point != settled:
-        settled = point
-        for da, db, dd in steps:
-            while improves(candidate := (point[0] + da, point[1] + db, point[2] + dd)):
-                point = candidate
-    return point
+    def confirms(self, lattice: Lattice, chosen: Point) -> bool:
+        """Whether the winner's estimate holds. From here on, scores are exact."""
+        estimate, was_exact, self.is_exact = lattice.scores[chosen], self.is_exact, True
+        return was_exact or math.isclose(
+            self.score(lattice.values(chosen)), estimate, rel_tol=_TRUSTED
+        )

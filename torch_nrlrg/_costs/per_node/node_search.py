@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from torch_nrlrg._costs.per_node.lattice import Lattice, Listed, Open
 from torch_nrlrg._costs.per_node.node_folds import NewcomerTrial, NodeFold
 from torch_nrlrg._costs.per_node.node_samples import NodeSamples
 from torch_nrlrg._costs.per_node.node_system import Pooled
@@ -15,12 +14,10 @@ from torch_nrlrg._costs.protocol import Candidates
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._torch.progress import progress
-from torch_nrlrg._tuning.folds import read_splits
-from torch_nrlrg._tuning.grid import Tuning, _axis, _warn_of_units
+from torch_nrlrg._tuning.folds import DEFAULT_FOLDS, NEWCOMER_FOLDS, read_splits
+from torch_nrlrg._tuning.grid import Tuning, axes_for, axis_for
+from torch_nrlrg._tuning.lattice import Lattice, Listed, Open
 from torch_nrlrg.graph._structure import Graph
-
-_DEFAULT_FOLDS = 4
-_NEWCOMER_FOLDS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +43,14 @@ def search(
     if not samples.moments.weight.any():
         raise ValueError("tune needs readings, got only gaps")
     lattice = Lattice(_axes(samples, graph, settings, candidates))
-    pairs = read_splits(min(_DEFAULT_FOLDS, count) if splits is None else splits, count)
+    pairs = read_splits(min(DEFAULT_FOLDS, count) if splits is None else splits, count)
 
     def settings_at(values: Sequence[float]) -> Settings:
         alpha, beta, level, pooling = values
         bias_beta = level if settings.bias else None
         return replace(settings, alpha=alpha, beta=beta, bias_beta=bias_beta, pooling=pooling)
 
-    with progress("tune") as bar:
+    with progress("Tuning the head", unit="candidates") as bar:
         folds = [NodeFold(batch, pair, graph, settings.bias) for pair in pairs]
         if (held_weight := sum(fold.held_weight for fold in folds)) == 0:
             raise ValueError("expected readings in the validation rows, got only gaps")
@@ -72,9 +69,9 @@ def search(
             raise ValueError(
                 "no setting could be scored: every alpha is too small for these samples"
             )
-        last = enumerate(folds[-_NEWCOMER_FOLDS:] if tie > 0 else [])
+        last = enumerate(folds[-NEWCOMER_FOLDS:] if tie > 0 else [])
         if trials := [t for seed, fold in last if (t := NewcomerTrial.of(batch, fold, seed))]:
-            chosen = lattice.break_tie(chosen, tie, score, newcomer_score)
+            chosen = lattice.break_tie(chosen, tie, score, newcomer_score, jumps=[3, 1])
     (alphas, betas, levels, poolings), scores, newcomers = lattice.tables()
     tuning = PooledTuning(
         alphas, betas, levels if settings.bias else None, scores, newcomers, "folds", poolings
@@ -86,23 +83,10 @@ def _axes(
     samples: NodeSamples, graph: Graph, settings: Settings, candidates: Candidates
 ) -> list[Listed | Open]:
     """α acts relative to H's eigenvalues, β to one over the degrees, and γ to a full history."""
-    if candidates["bias_betas"] is not None and not settings.bias:
-        raise ValueError("bias_betas needs a head with bias=True, got bias=False")
     covariance = Pooled.of(samples.moments, settings.bias).covariance.mean(0)
     energies, degree = samples.weight * covariance.diagonal(), float(graph.degree.mean())
-    if candidates["alphas"] is None:
-        _warn_of_units(energies)
-    # Without edges the data says nothing of β, so it is kept for the edges to come.
-    has_levels = degree and settings.bias
-    defaults: dict[str, Listed | Open] = {
-        "alphas": Open(float(energies.mean()) or 1.0, -6, 1),
-        "betas": Open(1 / degree, -3, 2) if degree else Listed([settings.beta]),
-        "bias_betas": Open(1 / degree, -4, 2) if has_levels else Listed([settings.level_beta]),
-        "poolings": Open(1.0, -4, 2) if graph.num_nodes > 1 else Listed([settings.pooling]),
-    }
+    pooling = Open(1.0, -4, 2) if graph.num_nodes > 1 else Listed([settings.pooling])
     return [
-        axis
-        if candidates[name] is None
-        else Listed(_axis(name, candidates[name], energies).tolist())
-        for name, axis in defaults.items()
+        *axes_for(energies, degree, settings, candidates),
+        axis_for("poolings", candidates["poolings"], pooling),
     ]

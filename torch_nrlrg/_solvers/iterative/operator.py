@@ -43,7 +43,9 @@ class Operator:
         self.stiffness = 1 + sum(
             c.diagonal.mean() * c.strength / self.ridge for c in equations.couplings
         )
-        self.magnitudes = self.ridge.maximum(self.ridge if blocks.magnitudes is None else blocks.magnitudes)
+        self.magnitudes = self.ridge.maximum(
+            self.ridge if blocks.magnitudes is None else blocks.magnitudes
+        )
         self.is_complete = blocks.share is None and equations.pooling is None
         self.use_single = all(float(c.diagonal.max()) < _SINGLE_RANGE for c in equations.couplings)
         self.softest = 1.0  # the least eigenvalue that CG has met, after preconditioning
@@ -65,12 +67,7 @@ class Operator:
             soft = None if rough else holds.soft_series(equations, gaps)
             self._find_loose(blocks.share, soft)
         if self._is_too_stiff():
-            everything = torch.ones(self.shape[:2], dtype=torch.bool, device=self.ridge.device)
-            if (
-                len((groups := WeakGroups(equations, everything, everything)).series)
-                == everything.numel()
-            ):
-                self.weak = groups
+            self.solve_directly()
         if blocks.dense is not None and blocks.dense.unrelated and not rough:
             self._invert_all(blocks.dense)
         elif not blocks.are_diagonal:
@@ -174,9 +171,19 @@ class Operator:
         if for_good:
             self.product = self.pinned
 
+    def solve_directly(self) -> bool:
+        """Treat the whole graph as weak groups, if it is small enough."""
+        if self.equations.laplacian is None or self.equations.pooling is not None:
+            return False
+        everything = torch.ones(self.shape[:2], dtype=torch.bool, device=self.ridge.device)
+        groups = WeakGroups(self.equations, everything, everything)
+        if affordable := len(groups.series) == everything.numel():
+            self.weak = groups
+        return affordable
+
     def _is_too_stiff(self) -> bool:
         laplacian = self.equations.laplacian
-        if laplacian is None or self.equations.pooling is not None:
+        if laplacian is None:
             return False
         return bool(laplacian.diagonal.max() * (laplacian.strength / self.ridge).max() > _TOO_STIFF)
 

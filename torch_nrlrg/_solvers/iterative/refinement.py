@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ _LEAST_DIRECTION = 1e-5  # of the largest; a smaller one may be all rounding err
 _SQUARES_UNDERFLOW = 1e-140
 _SMALLEST = 1e-300
 _DOUBTFUL_ERROR = 1e-7  # a tenth of the accuracy that is promised, as the estimate is rough
+_DIRECT_TOL = 1e-12  # what elimination can be trusted to reach, unchecked
 _ESTIMATE_TOL = 1e-2
 _SINGULAR = 1e-13  # an eigenvalue at unit scale, within a few roundings of zero
 _MAX_ESTIMATE_STEPS = 100  # a candidate that needs more is ranked by where it has got to
@@ -95,6 +96,12 @@ def refine(
     """Correct x, in place, until it is within ``tol``. Messages call the rows ``nodes``."""
     corrector = Corrector(operator)
     outcome = _iterate(corrector, rhs, x, tol)
+    if (
+        not outcome.drift.leftover.norm() <= tol
+        and tol >= _DIRECT_TOL
+        and operator.solve_directly()
+    ):
+        outcome = replace(_iterate(corrector, rhs, None, tol), stalled=True)
     error = float(outcome.drift.leftover.norm())
     if not (error <= tol or (operator.is_in_doubt and math.isfinite(error))):
         raise ConvergenceError(
@@ -160,7 +167,9 @@ def _rounding_error(corrector: Corrector, outcome: _Outcome) -> tuple[float, int
     """How far rounding in the Gram matrices moves the solution, and the node that it moves most."""
     operator, x = corrector.operator, outcome.x
     root, blocks = operator.ridge.sqrt(), operator.equations.blocks
-    sizes = operator.magnitudes.sqrt() * (1 if blocks.share is None else blocks.share.sqrt()[..., None])
+    sizes = operator.magnitudes.sqrt() * (
+        1 if blocks.share is None else blocks.share.sqrt()[..., None]
+    )
     if (dense := blocks.dense) is not None:
         diagonals = dense.diagonals().abs().sqrt()
         sizes.flatten(0, 1)[dense.series] = sizes.flatten(0, 1)[dense.series].maximum(diagonals)
