@@ -15,7 +15,7 @@ from torch_nrlrg._input.arrays import all_finite
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._torch.distributed import Group, total
 
-_CHUNK_ENTRIES = 2**18  # the float64 rows of a chunk of nodes stay in the cache
+_CHUNK_ENTRIES = 2**20  # the float64 rows of a chunk of nodes stay in the cache
 
 
 @dataclass(frozen=True)
