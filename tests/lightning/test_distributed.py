@@ -78,9 +78,10 @@ def test_their_checkpoint_grows_in_one_process_with_targets_in_data_set_order(fo
     assert_fitted_on(module, X, Y, 1e-6)
 
 
-def test_a_growing_run_with_gaps_equals_that_of_one_process(folder, tmp_path):
-    alone = ranks.growing(tmp_path)
-    for result in results(folder, "growing"):
+@pytest.mark.parametrize("job", ["growing", "per_node"])
+def test_a_growing_run_with_gaps_equals_that_of_one_process(job, folder, tmp_path):
+    alone = ranks.JOBS[job](tmp_path)
+    for result in results(folder, job):
         assert relative_error(result["W"], alone["W"]) < 1e-6
         assert relative_error(result["val_rmse"], alone["val_rmse"]) < 1e-6
 
@@ -147,6 +148,7 @@ def test_the_traffic_of_a_step_does_not_grow_with_the_batch(folder):
         ("other_graphs", "all ranks must have the same graph"),
         ("other_fitted_graphs", "all ranks must have the same graph"),
         ("one_bad_batch", "features must be finite"),
+        ("one_small_graph", "graph 0 of the batch has 5"),
         ("nothing_to_train", "Use devices=1"),
     ],
 )

@@ -57,6 +57,11 @@ def test_a_pyg_batch_knows_its_graphs_rows():
     assert _internals.rows_per_graph(batch, "y").tolist() == [2, 5]
 
 
+def test_a_compiled_module_gives_back_the_original():
+    module = torch.nn.Linear(1, 1)
+    assert _internals.uncompiled(torch.compile(module, backend="eager")) is module
+
+
 def test_buffers_that_are_not_saved_are_known():
     module = torch.nn.Module()
     module.register_buffer("cache", torch.ones(1), persistent=False)

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import node_training
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
@@ -177,11 +178,29 @@ def sharded(folder):
     return gradients, restored.state_dict(), head.state_dict()
 
 
+def per_node(folder):
+    """PyG batches that the ranks share unevenly, on a graph that grows."""
+    days = node_training.graphs(node_training.X, with_gaps(node_training.Y, 0.2))
+    data = ArrayDataModule(days, graph=GRAPH, num_nodes=4, batch_size=13, split=(0.66, 0.17))
+    module, trainer = node_training.node_module(graph=None), trainer_for(GrowGraph({1: 6}))
+    trainer.fit(module, data)
+    return {"W": module.head.W, "val_rmse": trainer.callback_metrics["val_rmse"]}
+
+
+def one_small_graph(folder):
+    day = node_training.graphs(node_training.X, node_training.Y)[0].subgraph(
+        torch.arange(6 - dist.get_rank())
+    )
+    days = torch.utils.data.DataLoader([day], batch_size=None, collate_fn=lambda day: day)
+    trainer_for(use_distributed_sampler=False).fit(node_training.node_module(), days)
+
+
 JOBS = {name: partial(loader_kind, name) for name in LOADERS}
 JOBS |= {name: partial(step, name) for name in STEPS} | {
     job.__name__: job
     for job in (
         *(padded, growing, predicting, batch_norm, traffic, plain_ddp, sharded),
+        *(per_node, one_small_graph),
         *(other_graphs, other_fitted_graphs, one_bad_batch, nothing_to_train),
     )
 }

@@ -62,7 +62,7 @@ def read_batch(
         if targets.shape[:1] == (count * num_nodes,) and num_nodes > 1:
             hint = f"; unflatten a PyG batch with y.view(-1, {num_nodes})"
         elif targets.shape[1:2] == (num_nodes,) and len(targets) < count:
-            hint = "; if the features have a row per node, pool them to one per sample"
+            hint = "; if the features have a row per node, pool them, or set per_node=True"
         raise ValueError(
             f"targets must have shape [{count}, {num_nodes}] or [{count}, {num_nodes}, C] "
             f"(samples, nodes), got {list(targets.shape)}{hint}"

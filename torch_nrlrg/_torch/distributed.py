@@ -44,6 +44,11 @@ def gather(value: T, group: Group) -> list[T]:
     return values
 
 
+def report_failure(error: Exception, group: Group) -> None:
+    """Have the other ranks' next ``in_step`` raise too."""
+    gather({"error": f"{type(error).__name__}: {error}"}, group)
+
+
 def in_step(work: Callable[[], T], describe: Callable[[T], dict[str, Any]], group: Group) -> T:
     """Run ``work``, and raise on every rank if it fails on one or the descriptions differ.
 
@@ -55,7 +60,7 @@ def in_step(work: Callable[[], T], describe: Callable[[T], dict[str, Any]], grou
         result = work()
         description = describe(result)
     except Exception as error:
-        gather({"error": f"{type(error).__name__}: {error}"}, group)
+        report_failure(error, group)
         raise
     descriptions = gather(description, group)
     for rank, other in enumerate(descriptions):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 
 from torch_nrlrg.lightning._internals import rows_per_graph
 
@@ -32,6 +32,41 @@ def split_batch(batch: Any) -> tuple[Any, Tensor]:
         f"a batch must be (inputs, targets) or a PyG Batch with y, got a {type(batch).__name__}"
         f"{size}. For other forms, override the module's features_and_targets."
     )
+
+
+def check_nodes(inputs: Any, num_nodes: int) -> None:
+    """For a head with features per node. The total alone would let 5 + 7 nodes pass for 6 + 6."""
+    if not isinstance(inputs, Data):
+        return
+    for number, size in enumerate(_sizes(inputs)):
+        if size != num_nodes:
+            raise ValueError(
+                f"every graph must have the head's {num_nodes} nodes, in the head's order, but "
+                f"graph {number} of the batch has {size}. Mark absent readings with NaN in y, "
+                "and add nodes with head.grow or GrowGraph."
+            )
+
+
+def _sizes(data: Data) -> list[int]:
+    return data.ptr.diff().tolist() if "ptr" in data else [data.num_nodes]
+
+
+def by_sample(features: Tensor, targets: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
+    """PyG's [B·M, K] and [B·M, ...] as [B, M, K] and [B, M, ...]. Other shapes stay as they are."""
+    if features.dim() == 2 and num_nodes and len(features) % num_nodes == 0:
+        if len(targets) == len(features) and (num_nodes > 1 or targets.dim() == 1):
+            targets = targets.unflatten(0, (-1, num_nodes))
+        features = features.unflatten(0, (-1, num_nodes))
+    return features, targets
+
+
+def of_nodes(inputs: Any, nodes: Tensor, num_nodes: int) -> Any:
+    """Inputs [N, M, ...] or a ``Batch`` of graphs, on some of their ``num_nodes`` nodes."""
+    if isinstance(inputs, Tensor) and inputs.dim() > 2 and inputs.shape[1] == num_nodes:
+        return inputs[:, nodes]
+    if isinstance(inputs, Batch) and set(_sizes(inputs)) == {num_nodes}:
+        return Batch.from_data_list([graph.subgraph(nodes) for graph in inputs.to_data_list()])
+    return inputs
 
 
 def cast(inputs: Any, dtype: torch.dtype) -> Any:

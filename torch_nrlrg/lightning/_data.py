@@ -1,37 +1,46 @@
 """The data module for the caller's own arrays or data set."""
 
 import math
-import os
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
 from torch_geometric.data import Data
 
 from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.numbers import non_negative
-from torch_nrlrg.graph._reading import GraphLike, read_graph
+from torch_nrlrg.graph._forms import GraphLike
+from torch_nrlrg.head import NRLRGHead
+from torch_nrlrg.lightning._batches import of_nodes
+from torch_nrlrg.lightning._frames import DataLabels, Orders, paired
+from torch_nrlrg.lightning._network import Network
 from torch_nrlrg.lightning._rows import SharedBatches
 from torch_nrlrg.lightning._scaling import Scaler
-from torch_nrlrg.lightning._sources import Rows, already_collated, read_array, read_source
+from torch_nrlrg.lightning._sources import Rows, already_collated, read_source
 
 
 class ArrayDataModule(LightningDataModule):
     """Splits samples in time order into training, validation and test rows.
 
     Batches are ``(inputs, targets)`` in the caller's units; prediction runs on the test rows.
+    Frames are aligned by their labels: with each other, with the graph, and with a trained model.
 
     Args:
         inputs: [N, ..., F], oldest first: a tensor, array, frame or .npy file. Or, without
             ``targets``, a data set of (input, target) pairs or of PyG ``Data`` with ``y``.
         targets: [N, M] or [N, M, C]; NaN marks a gap.
-        graph: The graph of all M nodes, for a head that has none and for ``GrowGraph``.
+        graph: The graph of all M nodes, for a head that has none and for ``GrowGraph``. A config
+            can give a .npy file, or a mapping of a ``builder`` such as ``"knn_graph"`` and its
+            arguments.
         split: The shares of the rows for training and validation. The rest are for testing.
         batch_size: Rows in a training step, over all processes together.
         standardize: Fit ``scaler`` to the last axis of the training inputs.
-        num_nodes: Under a trainer, serve the targets of only this many nodes, the first.
+        num_nodes: Under a trainer, serve the targets of only this many nodes, the first. For a
+            head with features per node, inputs [N, M, ...] and graphs are cut to them too.
         train_size: Keep only this many training rows, drawn at random.
         noise_std: Add Gaussian noise, once, to the training targets. The others stay clean.
         num_workers: Processes for each loader.
@@ -42,6 +51,10 @@ class ArrayDataModule(LightningDataModule):
         datasets: The ``"train"``, ``"val"`` and ``"test"`` rows.
         max_nodes: M.
     """
+
+    _network: Network | None = None
+    _labels, _orders = DataLabels(), Orders()
+    _cuts_inputs = False  # the head has features per node
 
     def __init__(
         self,
@@ -62,6 +75,9 @@ class ArrayDataModule(LightningDataModule):
         if not isinstance(batch_size, int) or batch_size < 1:
             raise ValueError(f"batch_size must be an integer >= 1, got {batch_size!r}")
         self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
+        labels = DataLabels()
+        if targets is not None:
+            inputs, targets, labels = paired(inputs, targets)
         fetch, count = read_source(inputs, targets)
         train, val, test = _split(count, split)
         first = fetch([0])[1]
@@ -69,7 +85,8 @@ class ArrayDataModule(LightningDataModule):
             raise ValueError(f"a target must have shape [M] or [M, C], got {list(first.shape[1:])}")
         self.max_nodes = first.shape[1]
         self.num_nodes = self.max_nodes if num_nodes is None else num_nodes
-        self._graph = None if graph is None else _as_data(graph, self.max_nodes)
+        if graph is not None:
+            self._network = Network.read(graph, self.max_nodes, labels.nodes)
 
         generator = torch.Generator().manual_seed(seed)
         rows, noise = list(train), None
@@ -84,10 +101,17 @@ class ArrayDataModule(LightningDataModule):
             "val": Rows(fetch, val),
             "test": Rows(fetch, test),
         }
+        self._labels = replace(labels, rows=labels.rows and labels.rows.take(np.array(rows)))
         self.scaler = Scaler()
+        self.scaler.columns = labels.columns
         if standardize:
             starts = range(0, len(rows), batch_size)
             self.scaler.fit(fetch(rows[start : start + batch_size])[0] for start in starts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (graph := state.pop("_graph", None)) is not None:  # as the first release kept it
+            state["_network"] = Network.read(graph, state["max_nodes"])
+        vars(self).update(state)
 
     @property
     def num_nodes(self) -> int:
@@ -101,9 +125,11 @@ class ArrayDataModule(LightningDataModule):
         self._num_nodes = int(value)
 
     @property
-    def graph(self) -> Data | None:
-        """The graph among the first ``num_nodes`` nodes."""
-        return None if self._graph is None else self._graph.subgraph(torch.arange(self.num_nodes))
+    def graph(self) -> GraphLike:
+        """The graph among the first ``num_nodes`` nodes: a PyG ``Data``, or a kriging graph."""
+        if (network := self._served_network()) is None:
+            return None
+        return network.graph if network.is_kriged else network.as_data()
 
     def tensors(self, split: Literal["train", "val", "test"]) -> tuple[Any, Tensor]:
         """All raw inputs of a split, and the targets of all M nodes, in data-set order."""
@@ -128,13 +154,40 @@ class ArrayDataModule(LightningDataModule):
         if self._is_example(batch):
             return batch
         # Here and not in the loaders, whose workers would not see the graph grow.
-        return batch[0], batch[1][:, : self.num_nodes]
+        (inputs, targets), orders = batch, self._orders
+        if orders.columns is not None:
+            inputs = inputs[..., orders.columns]
+        if orders.channels is not None:
+            targets = targets[..., orders.channels]
+        if orders.nodes is None and self.num_nodes == self.max_nodes:
+            return inputs, targets
+        nodes = torch.from_numpy(self._served_nodes())
+        if self._cuts_inputs:
+            inputs = of_nodes(inputs, nodes, self.max_nodes)
+        return inputs, targets[:, nodes]
 
     def state_dict(self) -> dict[str, Any]:
         return {"num_nodes": self.num_nodes}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.num_nodes = state_dict["num_nodes"]
+
+    def _served_nodes(self) -> np.ndarray:
+        order = self._orders.nodes
+        return np.arange(self.num_nodes) if order is None else order[: self.num_nodes]
+
+    def _served_network(self) -> Network | None:
+        return self._network and self._network.of_nodes(self._served_nodes())
+
+    def _serve(self, module: nn.Module, head: NRLRGHead) -> None:
+        """From now on, give batches the form and the order that this model expects."""
+        scalers = [part for part in module.modules() if isinstance(part, Scaler)]
+        self._labels.put_nodes_in_order(head)
+        self._orders = self._labels.orders_for(head, scalers[0].columns if scalers else None)
+        self._cuts_inputs = head.per_node
+
+    def _label(self, head: NRLRGHead) -> None:
+        self._labels.give_to(head, self._served_nodes(), self._orders.channels)
 
     def _is_example(self, batch: Any) -> bool:
         """Lightning passes the module's ``example_input_array`` through the hooks for batches."""
@@ -172,11 +225,4 @@ def _split(count: int, shares: tuple[float, float]) -> tuple[range, range, range
 
 
 def _as_data(graph: GraphLike, num_nodes: int) -> Data:
-    checked = read_graph(
-        read_array("graph", graph) if isinstance(graph, str | os.PathLike) else graph
-    )
-    if checked.num_nodes != num_nodes:
-        raise ValueError(f"graph must have the targets' {num_nodes} nodes, got {checked.num_nodes}")
-    edges = checked.matrix.tocoo()
-    index = torch.stack([torch.tensor(nodes, dtype=torch.int64) for nodes in edges.coords])
-    return Data(edge_index=index, edge_weight=torch.tensor(edges.data), num_nodes=num_nodes)
+    return Network.read(graph, num_nodes).as_data()

@@ -8,10 +8,11 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torch_nrlrg._torch.distributed import gather
+from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.lightning._data import ArrayDataModule
 from torch_nrlrg.lightning._refit import RefitHead, callbacks_of
 from torch_nrlrg.lightning._rows import group_of
-from torch_nrlrg.lightning._staleness import find_head
+from torch_nrlrg.lightning._staleness import find_head, mark_stale
 
 
 class GrowGraph(Callback):
@@ -32,10 +33,20 @@ class GrowGraph(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data, head = getattr(trainer, "datamodule", None), find_head(pl_module)[1]
-        if not isinstance(data, ArrayDataModule) or data.graph is None:
+        if not isinstance(data, ArrayDataModule) or data._network is None:
             raise ValueError("GrowGraph needs an ArrayDataModule with the graph of all nodes")
         if not callbacks_of(trainer, RefitHead):
             raise ValueError("GrowGraph needs RefitHead among the trainer's callbacks")
+        if head._cost.graph.positions is not None and data._network.positions is None:
+            raise ValueError(
+                "a head on a kriging graph grows by position, so GrowGraph needs the data module's "
+                "graph to be the kriging_graph of all nodes"
+            )
+        if head._cost.graph.positions is None and data._network.is_kriged:
+            raise ValueError(
+                "the data module has a kriging graph and the head another kind: make the head "
+                "without a graph, so that it takes the data module's"
+            )
         if (most := max(self.schedule.values())) > data.max_nodes:
             raise ValueError(f"the schedule asks for {most} nodes, the data has {data.max_nodes}")
         if head.num_samples == 0 and head.num_nodes >= most:
@@ -55,20 +66,41 @@ class GrowGraph(Callback):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         head = find_head(pl_module)[1]
         due = [nodes for epoch, nodes in self.schedule.items() if epoch <= trainer.current_epoch]
-        if not due or due[-1] <= (old := head.num_nodes):
+        if not due or due[-1] <= head.num_nodes:
             return
-        refit: RefitHead = callbacks_of(trainer, RefitHead)[0]
-        refit.refit(trainer, pl_module)
-        data: ArrayDataModule = trainer.datamodule  # type: ignore[attr-defined]
-        data.num_nodes = due[-1]
-        own = [
-            (None if head.keep_features else features.cpu(), targets[:, old:].cpu().clone())
-            for features, targets in refit.batches(trainer, pl_module)
-        ]
-        batches: list[Any] = [batch for share in gather(own, group_of(trainer)) for batch in share]
-        features, targets = zip(*batches, strict=True)
-        head.grow(
-            data.graph,
-            torch.cat(targets),
-            features=None if head.keep_features else torch.cat(features),
-        )
+        if head.per_node:
+            _grow_for_a_refit(trainer, pl_module, due[-1])
+        else:
+            _grow_with_readings(trainer, pl_module, due[-1])
+
+
+def _grow_with_readings(trainer: Any, module: LightningModule, num_nodes: int) -> None:
+    head, data, refit = (
+        find_head(module)[1],
+        trainer.datamodule,
+        callbacks_of(trainer, RefitHead)[0],
+    )
+    refit.refit(trainer, module)
+    data.num_nodes = num_nodes
+    own = [
+        (None if head.keep_features else features.cpu(), targets[:, head.num_nodes :].cpu().clone())
+        for features, targets in refit.batches(trainer, module)
+    ]
+    batches: list[Any] = [batch for share in gather(own, group_of(trainer)) for batch in share]
+    features, targets = zip(*batches, strict=True)
+    rows = None if head.keep_features else torch.cat(features)
+    data._served_network().grow(head, torch.cat(targets), rows)
+    data._label(head)
+
+
+def _grow_for_a_refit(trainer: Any, module: LightningModule, num_nodes: int) -> None:
+    """New neighbours change the features of the old nodes too, so no part of the fit lasts."""
+    head, data = find_head(module)[1], trainer.datamodule
+    data.num_nodes = num_nodes
+    if head.num_samples == 0:
+        data._served_network().give_to(head)
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Nothing informs", NRLRGWarning)  # the refit will
+        data._served_network().grow(head, None, None)
+    mark_stale(module)

@@ -86,6 +86,10 @@ def unsaved_buffers(module: nn.Module) -> list[Tensor]:
     ]
 
 
+def uncompiled(module: nn.Module) -> nn.Module:
+    return getattr(module, "_orig_mod", module)
+
+
 def rows_per_graph(batch: Any, key: str) -> Tensor | None:
     """How many rows of ``batch[key]`` each graph of a PyG ``Batch`` brought."""
     starts = getattr(batch, "_slice_dict", {}).get(key)

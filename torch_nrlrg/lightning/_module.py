@@ -6,41 +6,31 @@ from collections import Counter
 from itertools import chain
 from typing import Any, Literal, get_args
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
-from lightning.pytorch.callbacks import LearningRateFinder
 from torch import Tensor, nn
 from torchmetrics import MetricCollection
 
-from torch_nrlrg import backbones
-from torch_nrlrg._input.arrays import as_tensor
+from torch_nrlrg._torch.distributed import Group, report_failure
 from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning import _internals, _objectives, _staleness
-from torch_nrlrg.lightning._batches import cast, inputs_of, split_batch
+from torch_nrlrg.lightning._backbone_call import call_backbone
+from torch_nrlrg.lightning._batches import by_sample, cast, check_nodes, inputs_of, split_batch
 from torch_nrlrg.lightning._data import ArrayDataModule
 from torch_nrlrg.lightning._metrics import NMSE, RMSE
+from torch_nrlrg.lightning._optimizer import (
+    BACKBONE,
+    PENALTIES,
+    optimizer_setting,
+    restore_penalty_lr,
+)
+from torch_nrlrg.lightning._rebuilding import describe_backbone, rebuild_backbone
 from torch_nrlrg.lightning._refit import RefitHead, callbacks_of
 from torch_nrlrg.lightning._rows import group_of, unpadded_length
 from torch_nrlrg.lightning._scaling import Scaler
 
 Objective = Literal["cost", "holdout", "loo"]
-
-# A checkpoint can name these and nothing else, so loading one runs no foreign code.
-_REBUILDABLE = {name: getattr(backbones, name) for name in backbones.__all__}
-_REBUILDABLE["Identity"] = nn.Identity
-
-
-def _optimizer_setting(name: str, group: int, key: str) -> Any:
-    """An attribute that is kept in ``hparams``, and that reaches a running optimizer too."""
-
-    def set_value(module: "LRGModule", value: float) -> None:
-        module.hparams[name] = float(value)
-        for running in module._parameter_groups()[group : group + 1]:
-            running[key] = float(value)
-
-    return property(lambda module: module.hparams[name], set_value)
 
 
 class LRGModule(LightningModule):
@@ -51,11 +41,14 @@ class LRGModule(LightningModule):
     caller's units. Inputs are standardised if an ``ArrayDataModule`` supplies a scaler.
 
     Args:
-        backbone: Maps a batch's inputs to features [N, K]. It may have no parameters.
+        backbone: Maps a batch's inputs to features [N, K], or for a head with ``per_node`` to
+            [N, M, K] or PyG's [B·M, K]. If it takes ``edge_index``, as PyG's models do, a batch's
+            attributes are passed by name. It may have no parameters.
         head: If it has no graph, it takes that of the data module. Leave the head and the backbone
             out only to have them rebuilt from a checkpoint.
         objective: ``"cost"``, the LRG cost of the batch; ``"holdout"``, the error on its last rows
-            of a solve on the others; or ``"loo"``, its leave-one-out error, which takes no gaps.
+            of a solve on the others; or ``"loo"``, its leave-one-out error, which takes no gaps,
+            features per node or kriging graph.
         lr: AdamW's learning rate.
         weight_decay: AdamW's decay of the backbone's parameters.
         holdout: The share of each batch that ``"holdout"`` scores.
@@ -65,9 +58,9 @@ class LRGModule(LightningModule):
 
     backbone: nn.Module
     head: NRLRGHead
-    lr = _optimizer_setting("lr", 0, "lr")
-    weight_decay = _optimizer_setting("weight_decay", 0, "weight_decay")
-    penalty_lr = _optimizer_setting("penalty_lr", 1, "lr")
+    lr = optimizer_setting("lr", BACKBONE, "lr")
+    weight_decay = optimizer_setting("weight_decay", BACKBONE, "weight_decay")
+    penalty_lr = optimizer_setting("penalty_lr", PENALTIES, "lr")
 
     _fit_is_unchecked = False  # it has been loaded, and not yet been compared with the weights
     _known_penalties: tuple[float, float] | None = None  # the head's, unless the user has set them
@@ -104,6 +97,7 @@ class LRGModule(LightningModule):
             self.head = head
         if backbone is not None and head is not None:
             _check_widths(backbone, head)
+            self._check_objective()
         self.log_penalties = nn.Parameter(_log_penalties(head)) if learn_penalties else None
         self.errors = MetricCollection({"nmse_db": NMSE(), "rmse": RMSE()}, compute_groups=False)
         self._rows_seen: Counter[int] = Counter()
@@ -116,34 +110,36 @@ class LRGModule(LightningModule):
         _staleness.watch(self)
 
     def forward(self, inputs: Any) -> Tensor:
-        """Raw inputs to predictions [N, M] or [N, M, C]."""
+        """Raw inputs to predictions [N, M] or [N, M, C]; node embeddings give [B·M], like ``y``."""
         if not torch.compiler.is_compiling() and self._fit_is_unchecked:
             self._warn_of_stale_fit()
+        self._check_nodes(inputs)
         return self.head(self.features(inputs))
 
     def features(self, inputs: Any) -> Tensor:
-        """Raw inputs to the head's features [N, K], in float32 or wider."""
+        """Raw inputs to the head's features, in float32 or wider."""
         self._check_complete()
-        if isinstance(inputs, np.ndarray) or hasattr(inputs, "to_numpy"):
-            inputs = as_tensor("inputs", inputs).to(self.device)
+        if self.head.per_node:
+            inputs = self.scaler.as_tensor(inputs, self.head._metadata.names.nodes)
         inputs = self.scaler(inputs)
         for tensor in chain(self.backbone.parameters(), self.backbone.buffers()):
             if tensor.is_floating_point():
                 inputs = cast(inputs, tensor.dtype)
                 break
-        features = self.backbone(inputs)
+        features = call_backbone(self.backbone, inputs, self.head.per_node)
         # The head answers in its features' dtype, and half precision would round the predictions.
         return features.to(torch.promote_types(features.dtype, torch.float32))
 
     def features_and_targets(self, batch: Any) -> tuple[Tensor, Tensor]:
         """Override this for batches of another form."""
+        self._check_nodes(inputs_of(batch))
         inputs, targets = split_batch(batch)
         return self.features(inputs), targets
 
     def loss(self, batch: Any) -> Tensor:
         """The objective on this batch, joined with those of the other ranks."""
-        features, targets = self.features_and_targets(batch)
         group, penalties = group_of(_internals.attached_trainer(self)), self._penalties()
+        features, targets = self._samples(batch, group)
         if self.hparams["objective"] == "cost":
             return self.head.cost(features, targets, group=group)
         if self.hparams["objective"] == "loo":
@@ -186,15 +182,11 @@ class LRGModule(LightningModule):
         self._note_penalties()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        # The learning-rate finder gives one rate to all groups: in its sweep, for which it takes
-        # the callbacks away, and after it.
-        groups, trainer = self._parameter_groups(), self.trainer
-        finding = callbacks_of(trainer, LearningRateFinder) or not callbacks_of(trainer, RefitHead)
-        if finding and len(groups) == 2 and groups[0]["lr"] == groups[1]["lr"]:
-            groups[1]["lr"] = self.penalty_lr
+        restore_penalty_lr(self)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._check_complete()
+        self._check_objective()
         weights = [p for p in self.parameters() if p is not self.log_penalties]
         groups = [{"params": weights, "weight_decay": self.weight_decay}]
         if self.log_penalties is not None:
@@ -218,8 +210,9 @@ class LRGModule(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, ArrayDataModule):
             return
-        if self.head.num_nodes == 0:
-            self.head.set_graph(data.graph)  # which may be None, if a checkpoint is to bring it
+        # A checkpoint may bring the graph instead.
+        if self.head.num_nodes == 0 and (network := data._served_network()) is not None:
+            network.give_to(self.head)
         self._widen_data()
         # A fitted model keeps the scaling that it was trained with.
         if self.head.num_samples == 0 and not self.scaler.is_fitted:
@@ -239,12 +232,7 @@ class LRGModule(LightningModule):
         _internals.resume_casting_batches(self.trainer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        kind = type(self.backbone)
-        known = _REBUILDABLE.get(kind.__name__) is kind
-        checkpoint["backbone"] = {
-            "name": kind.__name__,
-            "arguments": getattr(self.backbone, "arguments", {}) if known else None,
-        }
+        checkpoint["backbone"] = describe_backbone(self.backbone)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]
@@ -253,13 +241,7 @@ class LRGModule(LightningModule):
         if not hasattr(self, "head"):
             self.head = NRLRGHead(int(state["head.in_features"]))
         if not hasattr(self, "backbone"):
-            name, arguments = checkpoint["backbone"]["name"], checkpoint["backbone"]["arguments"]
-            if arguments is None or name not in _REBUILDABLE:
-                raise ValueError(
-                    f"the checkpoint's backbone is a {name}, which it cannot rebuild: pass one, "
-                    f"as in LRGModule.load_from_checkpoint(path, backbone={name}(...))"
-                )
-            self.backbone = _REBUILDABLE[name](**arguments)
+            self.backbone = rebuild_backbone(checkpoint["backbone"])
         # Loading must not round the weights that the head was fitted on.
         for name, tensor in chain(self.named_parameters(), self.backbone.named_buffers("backbone")):
             if name in state and state[name].dtype == torch.float64:
@@ -273,6 +255,18 @@ class LRGModule(LightningModule):
         if not (hasattr(self, "backbone") and hasattr(self, "head")):
             raise ValueError("LRGModule needs a backbone and a head, or a checkpoint that has them")
 
+    def _check_nodes(self, inputs: Any) -> None:
+        """``features`` takes any graph, as a newcomer's are needed before the head has grown."""
+        self._check_complete()
+        if self.head.per_node and self.head.num_nodes:
+            check_nodes(inputs, self.head.num_nodes)
+
+    def _check_objective(self) -> None:
+        kriged = self.head._cost.graph.positions is not None
+        if self.hparams["objective"] == "loo" and (self.head.per_node or kriged):
+            case = "on a kriging graph" if kriged else "with features per node"
+            raise ValueError(f"objective='loo' has no closed form {case}: use 'cost' or 'holdout'")
+
     def _warn_of_stale_fit(self) -> None:
         self._fit_is_unchecked = False
         trainer = _internals.attached_trainer(self)
@@ -285,14 +279,6 @@ class LRGModule(LightningModule):
                 NRLRGWarning,
                 stacklevel=2,
             )
-
-    def _parameter_groups(self) -> list[dict[str, Any]]:
-        """Those of the running optimizer: the backbone's, and then the learned penalties'."""
-        trainer = _internals.attached_trainer(self)
-        groups = trainer.optimizers[0].param_groups if trainer and trainer.optimizers else []
-        return groups[:1] + [
-            group for group in groups[1:] if any(p is self.log_penalties for p in group["params"])
-        ]
 
     def _note_penalties(self) -> None:
         if hasattr(self, "head"):
@@ -317,8 +303,19 @@ class LRGModule(LightningModule):
             return {}
         return dict(zip(("alpha", "beta"), self.log_penalties.double().exp(), strict=True))
 
+    def _samples(self, batch: Any, group: Group = None) -> tuple[Tensor, Tensor]:
+        """Features and targets with one row for each sample."""
+        try:
+            features, targets = self.features_and_targets(batch)
+        except ValueError as error:
+            report_failure(error, group)  # the other ranks are about to wait for this one's solve
+            raise
+        if self.head.per_node:
+            return by_sample(features, targets, self.head.num_nodes)
+        return features, targets
+
     def _score(self, batch: Any, loaders: Any, index: int) -> None:
-        features, targets = self.features_and_targets(batch)
+        features, targets = self._samples(batch)
         if isinstance(loaders, dict):
             loaders = list(loaders.values())
         length = unpadded_length(loaders[index] if isinstance(loaders, list | tuple) else loaders)

@@ -16,6 +16,7 @@ from torch_nrlrg._torch.distributed import gather
 from torch_nrlrg._torch.progress import silenced
 from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.lightning import _internals, _staleness
+from torch_nrlrg.lightning._data import ArrayDataModule
 from torch_nrlrg.lightning._features import features_and_targets
 from torch_nrlrg.lightning._replay import TrainingData, find_training_data, replay_of, trial_batches
 from torch_nrlrg.lightning._replay.isolation import global_random_state, same_random_numbers
@@ -71,6 +72,7 @@ class RefitHead(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._rows_may_be_new, self._trained_on = True, None
+        _match_data_module(trainer, pl_module)
         unfitted = _staleness.find_head(pl_module)[1].num_samples == 0
         if unfitted and pl_module.example_input_array is not None:
             self.refit(trainer, pl_module)
@@ -99,6 +101,7 @@ class RefitHead(Callback):
     def refit(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refit now if the head is stale. With several processes, all must call it."""
         group, head = group_of(trainer), _staleness.find_head(pl_module)[1]
+        _match_data_module(trainer, pl_module)
         trial = trial_batches(trainer) is not None
         stale = self._rows_may_be_new or _staleness.is_stale(pl_module, trial)
         if not any(gather(stale, group)):
@@ -123,6 +126,8 @@ class RefitHead(Callback):
         )
         with silenced(quiet), closing(self.batches(trainer, pl_module)) as batches:
             head.fit_batches(batches, group=group)
+        if isinstance(data.datamodule, ArrayDataModule) and self.loader is None:
+            data.datamodule._label(head)
         if trial:
             _staleness.mark_fresh(pl_module, trial)
         self._rows_may_be_new, self._fitted_loader = False, data.loader
@@ -200,6 +205,11 @@ _RUN_STATE = frozenset(RefitHead.__annotations__)
 
 def callbacks_of(trainer: Any, kind: Any) -> list[Any]:
     return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
+
+
+def _match_data_module(trainer: Trainer, module: LightningModule) -> None:
+    if isinstance(data := getattr(trainer, "datamodule", None), ArrayDataModule):
+        data._serve(module, _staleness.find_head(module)[1])
 
 
 def _is_fitting(trainer: Trainer) -> bool:

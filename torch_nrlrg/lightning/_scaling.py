@@ -4,16 +4,26 @@ import copy
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
+from torch_nrlrg._input.arrays import as_tensor
+from torch_nrlrg._input.labels.axis import Labels, labels_entry, load_labels
+from torch_nrlrg._input.labels.containers import split
+from torch_nrlrg.lightning._frames import COLUMNS
+
 
 class Scaler(nn.Module):
-    """Standardises the last axis of a tensor or a ``Data``'s ``x``; the identity until fitted."""
+    """Standardises the last axis of a tensor or a ``Data``'s ``x``; the identity until fitted.
+
+    It also keeps the names of the training inputs' columns, and puts a frame's in their order.
+    """
 
     mean: Tensor
     std: Tensor
+    columns: Labels | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,7 +53,17 @@ class Scaler(nn.Module):
         self.mean, self.std = origin + total / count, std.masked_fill(std == 0, 1)
         return self
 
+    def as_tensor(self, inputs: Any, nodes: Labels | None = None) -> Any:
+        """An array or frame as a tensor, in the order of training. Anything else stays as it is."""
+        if not (isinstance(inputs, np.ndarray) or hasattr(inputs, "to_numpy")):
+            return inputs
+        table = split("inputs", inputs).aligned(-1, self.columns, COLUMNS, "warn")
+        if len(table.axes) > 2:
+            table = table.aligned(1, nodes, "the inputs' nodes", "warn")
+        return as_tensor("inputs", table.values).to(self.mean.device)
+
     def forward(self, inputs: Any) -> Any:
+        inputs = self.as_tensor(inputs)
         if not self.is_fitted:
             return inputs
         values = _values(inputs)
@@ -66,7 +86,20 @@ class Scaler(nn.Module):
         self.mean, self.std = self.mean.to(device), self.std.to(device)
         return self
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.columns is not None:
+            destination[prefix + "columns"] = labels_entry(self.columns)
+            destination[prefix + "num_columns"] = torch.tensor(len(self.columns))
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        state_dict = dict(state_dict)
+        if prefix + "columns" in state_dict:
+            count = int(state_dict.pop(prefix + "num_columns"))
+            self.columns = load_labels(state_dict, prefix + "columns", count)
+            del state_dict[prefix + "columns"]
+        elif prefix + "mean" in state_dict:
+            self.columns = None
         for name in ("mean", "std"):
             if prefix + name in state_dict:
                 setattr(self, name, self.mean.new_empty(state_dict[prefix + name].shape))

@@ -49,7 +49,6 @@ def read_source(inputs: Any, targets: ArrayLike | None) -> tuple[Fetch, int]:
                 f"pairs or PyG Data with y, got a {type(inputs).__name__}"
             )
         return partial(_from_dataset, inputs), len(inputs)
-    _check_frames(inputs, targets)
     inputs, targets = read_array("inputs", inputs), read_array("targets", targets)
     if inputs.dim() < 2 or targets.dim() < 2 or len(inputs) != len(targets):
         raise ValueError(
@@ -70,15 +69,6 @@ def read_array(name: str, value: ArrayLike) -> Tensor:
             raise ValueError(f"{name} must be an array or a .npy file, got {value}")
         value = np.load(value)
     return as_tensor(name, value).detach()
-
-
-def _check_frames(inputs: Any, targets: Any) -> None:
-    indices = [frame.index for frame in (inputs, targets) if hasattr(frame, "iloc")]
-    if len(indices) == 2 and not indices[0].equals(indices[1]):
-        raise ValueError("inputs and targets must have the same index; align the frames first")
-    for index in indices:
-        if index.dtype.kind == "M" and not index.is_monotonic_increasing:
-            raise ValueError("rows must be in time order to be split; call sort_index() first")
 
 
 def _from_arrays(inputs: Tensor, targets: Tensor, rows: Sequence[int]) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,7 @@ from torch_nrlrg.lightning._config_files import UnreadableConfigError, decoding_
 from torch_nrlrg.lightning._module import LRGModule
 from torch_nrlrg.lightning._rows import group_of
 from torch_nrlrg.lightning._sources import read_array
+from torch_nrlrg.lightning._staleness import find_head
 
 _USER_ERRORS = (ValueError, OSError, MisconfigurationException, NotFittedError, ConvergenceError)
 
@@ -151,6 +152,8 @@ class _Writer(BasePredictionWriter):
         if not trainer.is_global_zero:
             return
         values = torch.cat([batch for _, batches in shares for batch in batches]).numpy()
+        head = find_head(pl_module)[1]
+        values = values.reshape(-1, *head.W.shape[1:])  # node embeddings give a row for each node
         if len(shares) > 1 and rows:
             values = values[np.argsort([row for rows, _ in shares for row in rows])]
         self.path.parent.mkdir(parents=True, exist_ok=True)

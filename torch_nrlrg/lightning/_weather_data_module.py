@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch_nrlrg.datasets._weather_snapshots import USWeatherDataset
+from torch_nrlrg.graph import knn_graph
 from torch_nrlrg.lightning._data import ArrayDataModule
 
 
@@ -52,5 +53,6 @@ class WeatherDataModule(ArrayDataModule):
                 stations.inputs.unfold(0, window, 1).mT,
                 stations.targets[window - 1 :],
             )
-        super().__init__(inputs, targets, stations.output_graph, seed=seed, **kwargs)
+        graph = knn_graph(stations.output_graph.pos, neighbours, metric="geodesic")
+        super().__init__(inputs, targets, graph, seed=seed, **kwargs)
         self.stations = stations

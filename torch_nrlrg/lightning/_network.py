@@ -1,0 +1,100 @@
+"""A data module's graph, with the positions and names of its nodes."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch_geometric.data import Data
+
+from torch_nrlrg import graph as graphs
+from torch_nrlrg._input.labels.axis import Labels
+from torch_nrlrg._module.metadata import Metadata
+from torch_nrlrg.graph._forms import GraphLike
+from torch_nrlrg.graph._positions import Positions
+from torch_nrlrg.graph._structure import Graph
+from torch_nrlrg.head import NRLRGHead
+from torch_nrlrg.lightning._sources import read_array
+
+_BUILDERS = ("knn_graph", "kernel_graph", "kriging_graph")
+
+
+@dataclass(frozen=True)
+class Network:
+    graph: Graph
+    metadata: Metadata
+
+    @classmethod
+    def read(cls, given: GraphLike, num_nodes: int, names: Labels | None = None) -> "Network":
+        """With its nodes in the order of the targets' ``names``, if it has names too."""
+        if isinstance(given, Network):
+            return given
+        if isinstance(given, Mapping):
+            given = _built(**given)
+        graph, metadata = Metadata.of_graph(_loaded("graph", given))
+        if graph.num_nodes != num_nodes:
+            raise ValueError(
+                f"graph must have the targets' {num_nodes} nodes, got {graph.num_nodes}"
+            )
+        return cls(*metadata.in_order_of(graph, names))
+
+    @property
+    def is_kriged(self) -> bool:
+        return self.graph.positions is not None
+
+    @property
+    def positions(self) -> Positions | None:
+        placement = self.metadata.placement
+        return self.graph.positions if placement is None else placement.positions
+
+    def of_nodes(self, nodes: np.ndarray) -> "Network":
+        if np.array_equal(nodes, np.arange(self.graph.num_nodes)):
+            return self
+        return Network(self.graph.of_nodes(nodes), self.metadata.of_nodes(nodes))
+
+    def as_data(self) -> Data:
+        if self.is_kriged:
+            raise ValueError("a kriging graph has no edges for a backbone: use knn_graph here")
+        edges = self.graph.matrix.tocoo()
+        index = torch.stack([torch.tensor(nodes, dtype=torch.int64) for nodes in edges.coords])
+        weights = torch.tensor(edges.data)
+        return Data(edge_index=index, edge_weight=weights, num_nodes=self.graph.num_nodes)
+
+    def give_to(self, head: NRLRGHead) -> None:
+        """To a head that is not fitted."""
+        head._change(self.graph, head._cost.settings, self.metadata)
+
+    def grow(self, head: NRLRGHead, targets: Any, features: Any) -> None:
+        """Give a head on the first of these nodes the others."""
+        if head._cost.graph.positions is not None:  # it links its newcomers itself
+            assert self.positions is not None
+            coordinates = self.positions.coordinates[head.num_nodes :]
+            covariates = self.positions.covariates[head.num_nodes :]
+            wanted = head._cost.graph.positions.covariates.size and covariates.size
+            head.grow_at(coordinates, targets, covariates if wanted else None, features=features)
+            return
+        head.grow(self.graph, targets, features=features)
+        known = head._metadata
+        head._metadata = replace(
+            known,
+            placement=self.metadata.placement or known.placement,
+            graph_reordered=self.metadata.graph_reordered,
+        )
+
+
+def _built(builder: str | None = None, **arguments: Any) -> GraphLike:
+    """A graph as a config can give it."""
+    if builder not in _BUILDERS:
+        raise ValueError(f"the graph's builder must be one of {_BUILDERS}, got {builder!r}")
+    for name in arguments.keys() & {"coordinates", "covariates"}:
+        arguments[name] = _loaded(name, arguments[name])
+    try:
+        return getattr(graphs, builder)(**arguments)
+    except TypeError as error:
+        raise ValueError(f"the graph cannot be built: {error}") from None
+
+
+def _loaded(name: str, value: Any) -> Any:
+    return read_array(name, value) if isinstance(value, str | os.PathLike) else value
