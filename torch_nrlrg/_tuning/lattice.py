@@ -131,7 +131,7 @@ class Lattice:
             if not own(candidate) <= limit:
                 return False
             price = max(own(candidate) / own(point), 1) ** _EXCHANGE_RATE
-            return newcomers(candidate) * price < newcomers(point) * (1 - _LEAST_GAIN)
+            return newcomers(candidate) * price < newcomers(point)
 
         for number in jumps:
             axis, top = self.axes[number], point[number]
