@@ -5,6 +5,7 @@ import platform
 from pathlib import Path
 
 import fitting
+import gaps
 import growth
 import layer
 import per_node
@@ -14,9 +15,11 @@ import torch
 SECTIONS = {
     section.__name__: section
     for section in (
+        *(gaps.fit_with_gaps, gaps.stream_with_gaps, gaps.large_with_gaps),
+        *(gaps.scaling_with_gaps, gaps.mostly_gaps),
         *(fitting.first_fit, fitting.refit, growth.grow, growth.many_grows),
         *(layer.training_step, layer.forward, fitting.auto, growth.unkind),
-        *(real_networks.tuning, real_networks.gaps, growth.million),
+        *(real_networks.tuning, real_networks.tuning_with_gaps, growth.million),
         *(per_node.per_node_step, per_node.per_node_fit, per_node.per_node_stream),
     )
 }

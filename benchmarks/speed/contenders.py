@@ -13,7 +13,8 @@ TOL = 1e-8  # the head's default
 
 
 def head_for(work, **options):
-    return NRLRGHead(work.width, work.graph, alpha=work.alpha, beta=work.beta, **options)
+    settings = {"alpha": work.alpha, "beta": work.beta, "bias": work.bias}
+    return NRLRGHead(work.width, work.graph, **settings | options)
 
 
 def ours(work, **options):

@@ -1,12 +1,13 @@
-"""What tuning and gaps cost."""
+"""What tuning costs."""
 
 from dataclasses import replace
 
 import numpy as np
 import torch
-from contenders import head_for, ours
+from contenders import head_for
 from measure import median_ms, row, table
-from workloads import make
+from sklearn.linear_model import RidgeCV
+from workloads import make, outages
 
 
 def tuning(out):
@@ -42,19 +43,35 @@ def tuning(out):
     row(own, refits, refits / own)
 
 
-def gaps(out):
-    complete = make(400, 32, 1200)
-    rng, rows = np.random.default_rng(1), np.arange(1200)[:, None]
-    # Each node starts at its own time, and loses one long run: 60 % of its readings in all.
-    starts = rng.permutation(600)[:400]
-    outages = starts + 1 + rng.integers(0, 479, 400)
-    missing = (rows < starts) | ((rows >= outages) & (rows < outages + 720 - starts))
-    work = replace(complete, targets=complete.targets.masked_fill(torch.tensor(missing), torch.nan))
-    title = f"{missing.mean():.0%} of the readings missing, M = 400, K = 32, N = 1,200"
-    table(title, "work", "β", "with gaps ms", "complete ms", "ratio")
-    for beta in (1.0, 0.01):
-        gappy, whole = replace(work, beta=beta), replace(complete, beta=beta)
-        for name, prepare in (("first fit", lambda w: lambda: ours(w)()), ("refit", ours)):
-            slow = median_ms(prepare(gappy), gappy.check_with_gaps)
-            fast = median_ms(prepare(whole), whole.check)
-            row(name, beta, slow, fast, slow / fast)
+def seasonal_network(seed=0, nodes=250, width=30, samples=300):
+    """Correlated features with a season, weights that vary smoothly, and 30 % missing in runs."""
+    work, rng = make(nodes, width, samples), np.random.default_rng(seed)
+    season = np.sin(np.arange(samples) * 2 * np.pi / samples)[:, None]
+    mixing = rng.normal(size=(width, width)) * 0.8 ** np.arange(width)[:, None]
+    features = 3 * season + work.features.numpy() @ mixing + 0.3 * rng.normal(size=(samples, width))
+    smoother = replace(work, beta=3.0).smoother().toarray()
+    fields = np.linalg.solve(smoother, rng.normal(size=(nodes, width + 1))).T
+    targets = 15 + 20 * fields[0] + features @ (1 / width + fields[1:])
+    targets += rng.normal(size=targets.shape)
+    work = replace(work, features=torch.tensor(features), targets=torch.tensor(targets), bias=True)
+    return work.missing(outages(samples, nodes, 0.3, samples // 5, rng))
+
+
+def tuning_with_gaps(out):
+    work = seasonal_network()
+    head, features, targets = head_for(work), work.features.numpy(), work.targets.numpy()
+
+    def ridge_on_each_station():
+        for readings in targets.T:
+            seen = ~np.isnan(readings)
+            RidgeCV(np.logspace(-2, 4, 13)).fit(features[seen], readings[seen])
+
+    own, ridge = (
+        median_ms(call, seconds=2)
+        for call in (lambda: head.tune(features, targets), ridge_on_each_station)
+    )
+    tuned = replace(work, alpha=head.alpha, beta=head.beta)
+    tuned.check_with_gaps(head.W, head.bias_beta)
+    title = f"tune, M = 250, K = 30, N = 300, {np.isnan(targets).mean():.0%} missing in long runs"
+    table(title, "tune ms", "RidgeCV ms", "tune / RidgeCV", "best score")
+    row(own, ridge, own / ridge, f"{np.nanmin(head.tuning.scores.numpy()):.4f}")

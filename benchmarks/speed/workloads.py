@@ -18,6 +18,7 @@ class Work:
     graph: sp.csr_array
     alpha: float = 1.0
     beta: float = 1.0
+    bias: bool = False
 
     @property
     def width(self):
@@ -52,28 +53,57 @@ class Work:
         bound = np.linalg.norm(vectors.T @ residual / (values + self.alpha)[:, None])
         return require_accuracy(bound / np.linalg.norm(W))
 
-    def check_with_gaps(self, W):
+    def check_with_gaps(self, W, bias_beta=None):
         """Likewise, against SciPy's CG on the masked equations, run to 1e-13 from W."""
-        features, laplacian = self.features.numpy(), self.laplacian()
-        seen, gram, W = ~self.targets.isnan().numpy(), features.T @ features, np.asarray(W)
+        design, W, laplacian = self.features.numpy(), np.asarray(W), self.laplacian()
+        seen, start, ridge = ~self.targets.isnan().numpy(), W, np.full((len(W), 1), self.alpha)
+        if self.bias:
+            design = np.column_stack([design - design.mean(0), np.ones(len(design))])
+            start, ridge = np.pad(W, ((0, 1), (0, 0))), np.pad(ridge, ((0, 1), (0, 0)))
+        gram, smoothing = design.T @ design, np.full_like(ridge, self.beta)
+        if bias_beta is not None:
+            smoothing[-1] = bias_beta
+        inverse = np.linalg.inv(gram + np.diagflat(ridge))
 
-        def times(flat):
-            x = flat.reshape(W.shape)
-            data = features.T @ (seen * (features @ x))
-            return (data + self.beta * gram @ (x @ laplacian) + self.alpha * x).ravel()
+        def operator(function):
+            def times(flat):
+                return function(flat.reshape(start.shape)).ravel()
 
-        operator = sp.linalg.LinearOperator((W.size, W.size), times, dtype=float)
-        rhs = (features.T @ self.targets.nan_to_num().numpy()).ravel()
-        exact, failed = sp.linalg.cg(operator, rhs, W.flatten(), rtol=1e-13)
+            return sp.linalg.LinearOperator((start.size, start.size), times, dtype=float)
+
+        def normal(x):
+            data = design.T @ (seen * (design @ x))
+            return data + smoothing * gram @ (x @ laplacian) + ridge * x
+
+        rhs = (design.T @ self.targets.nan_to_num().numpy()).ravel()
+        exact, failed = sp.linalg.cg(
+            operator(normal), rhs, start.flatten(), rtol=1e-13, M=operator(inverse.__matmul__)
+        )
         if failed:
             raise SystemExit("the reference solve did not converge")
-        return require_accuracy(np.linalg.norm(W.ravel() - exact) / np.linalg.norm(exact))
+        exact = exact.reshape(start.shape)[: len(W)]
+        return require_accuracy(np.linalg.norm(W - exact) / np.linalg.norm(exact))
+
+    def missing(self, mask):
+        return replace(self, targets=self.targets.masked_fill(torch.from_numpy(mask), torch.nan))
 
 
 def require_accuracy(error):
     if not error <= ACCURACY:
         raise SystemExit(f"wrong answer: relative error {error:.1e}")
     return error
+
+
+def outages(samples, nodes, share, length, rng):
+    """A mask with about this share missing, in runs of this mean length at random nodes."""
+    count = round(-np.log(1 - share) * samples * nodes / length)
+    starts, ends = rng.integers(samples, size=count), rng.geometric(1 / length, count)
+    missing = np.zeros((samples, nodes), bool)
+    for node, start, end in zip(
+        rng.integers(nodes, size=count), starts, starts + ends, strict=True
+    ):
+        missing[np.arange(start, end) % samples, node] = True
+    return missing
 
 
 def make(nodes, width=64, samples=256, *, graph="plane", beta=1.0):
