@@ -226,7 +226,7 @@ class NRLRGHead(StatefulModule):
         if (forget := non_negative("forget", forget)) > 1:
             raise ValueError(f"forget must lie between 0 and 1, got {forget}")
         intake = Intake(self._cost, self._metadata, self._state)
-        batch = intake.read(features, targets, sample_weight, self.W.device)
+        batch = intake.read((features, targets, sample_weight), self.W.device)
         self._commit(intake.cost.partial_fit(self._state, batch, forget), intake.metadata)
         return self
 
@@ -334,7 +334,7 @@ class NRLRGHead(StatefulModule):
                 that best serves nodes with a short history. 0 takes the best.
         """
         intake = Intake(self._cost, self._metadata, self._state, anew=True)
-        batch = intake.read(features, targets, sample_weight, self.W.device)
+        batch = intake.read((features, targets, sample_weight), self.W.device)
         if poolings is not None and not self.per_node:
             raise ValueError("poolings needs a head with per_node=True, got per_node=False")
         candidates = {
@@ -446,7 +446,7 @@ class NRLRGHead(StatefulModule):
         intake = Intake(self._cost, self._metadata, self._state, keep_rows=False)
         batch, settings = in_step(
             lambda: (
-                intake.read(features, targets, None, self.W.device),
+                intake.read((features, targets, None), self.W.device),
                 overridden(self._cost.settings, overrides),
             ),
             lambda read: (

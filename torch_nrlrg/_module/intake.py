@@ -48,14 +48,8 @@ class Intake:
         self._count = 0 if anew or state is None else state.num_samples
         self._keep_rows = keep_rows and cost.settings.keep_features and not self._shape.per_node
 
-    def read(
-        self,
-        features: ArrayLike,
-        targets: ArrayLike,
-        sample_weight: ArrayLike | None,
-        device: torch.device,
-    ) -> Batch:
-        batch = self._read((features, targets, sample_weight))
+    def read(self, arguments: Arguments, device: torch.device) -> Batch:
+        batch = self._read(arguments)
         if self._anew:
             self._start(_NO_NAMES if batch.is_plain else batch.names)
         return self.cost.read(*self._noted(batch), device)
