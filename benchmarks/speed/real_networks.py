@@ -64,7 +64,8 @@ def tuning_with_gaps(out):
     def ridge_on_each_station():
         for readings in targets.T:
             seen = ~np.isnan(readings)
-            RidgeCV(np.logspace(-2, 4, 13)).fit(features[seen], readings[seen])
+            if seen.sum() > 1:
+                RidgeCV(np.logspace(-2, 4, 13)).fit(features[seen], readings[seen])
 
     own, ridge = (
         median_ms(call, seconds=2)
