@@ -27,7 +27,7 @@ def check_memory(num_series: int, size: int) -> None:
 
 
 def grams_without(rows: Tensor, missed: MissedRows) -> Tensor:
-    """[P, R, R]: for each series, the sum of the outer products of the rows that it did not miss."""
+    """[P, R, R]: for each series, the Gram matrix of the rows that it did not miss."""
     counts, (count, size) = missed.counts, rows.shape
     grams = rows.new_empty(len(counts), size, size)
     done = counts <= _FEW_ROWS * count

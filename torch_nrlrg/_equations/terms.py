@@ -125,6 +125,12 @@ class Equations:
         penalty = self.penalty
         return self.blocks.values + (penalty.amax(0) if penalty.dim() == 3 else penalty)
 
+    @cached_property
+    def magnitudes(self) -> Tensor:
+        """What a complete series' block is rounded relative to."""
+        given = self.blocks.magnitudes
+        return self.ridge if given is None else self.ridge.maximum(given)
+
     @property
     def laplacian(self) -> Coupling | None:
         """The coupling, if there is just one and it is a Laplacian."""

@@ -30,6 +30,17 @@ def by_penalty(equations: Equations, series: Tensor) -> Tensor:
     return held / of_channels(equations.ridge, series)
 
 
+def by_readings(equations: Equations, series: Tensor) -> Tensor:
+    """[len(series), r], at best: this is the diagonal of their blocks."""
+    blocks = equations.blocks
+    assert blocks.share is not None
+    diagonal = blocks.share.view(-1, 1)[series] * of_channels(blocks.values, series)
+    if (dense := blocks.dense) is not None:
+        own = dense.diagonals()[torch.isin(dense.series, series)]
+        diagonal[torch.isin(series, dense.series)] = own.clamp_min(0)
+    return diagonal / of_channels(equations.ridge, series)
+
+
 def by_neighbours(equations: Equations, loose: Tensor) -> Tensor:
     """[number of loose series, r], through each one's best path to a series that is not."""
     series, laplacian = loose.flatten().nonzero()[:, 0], equations.laplacian
@@ -58,7 +69,7 @@ def _best_paths(edges: sp.csr_array, nodes: np.ndarray, direct: np.ndarray) -> n
     return 1 / dijkstra(links, indices=len(nodes))[:-1]
 
 
-def soft_series(equations: Equations, gaps: GapProduct | None) -> Tensor:
+def soft_series(equations: Equations, single_gaps: GapProduct | None) -> Tensor:
     """[M, C]: those with readings that leave some direction to a tiny penalty."""
     blocks, ridge = equations.blocks, equations.ridge
     assert blocks.share is not None
@@ -71,8 +82,8 @@ def soft_series(equations: Equations, gaps: GapProduct | None) -> Tensor:
         margin = of_channels(held - _SOFT_BLOCK * blocks.values, dense.series[:: dense.repeats])
         failed = torch.linalg.cholesky_ex(dense.matrices + margin.diag_embed()).info
         soft.view(-1)[dense.series] = (failed > 0).repeat_interleave(dense.repeats)
-    if gaps is not None:
-        soft |= _keeps_a_direction(gaps.single(ridge.rsqrt()), (*soft.shape, ridge.shape[1]))
+    if single_gaps is not None:
+        soft |= _keeps_a_direction(single_gaps, (*soft.shape, ridge.shape[1]))
     return soft
 
 

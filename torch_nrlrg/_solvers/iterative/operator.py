@@ -10,6 +10,8 @@ from torch_nrlrg._equations.gap_grams import fits_in_memory
 from torch_nrlrg._equations.terms import Dense, Equations
 from torch_nrlrg._solvers.iterative import holds
 from torch_nrlrg._solvers.iterative.holds import of_channels
+from torch_nrlrg._solvers.iterative.long_lists import RunningGaps, are_long
+from torch_nrlrg._solvers.iterative.looseness import WEAK_HOLD, Looseness
 from torch_nrlrg._solvers.iterative.products import (
     GapProduct,
     Preconditioner,
@@ -19,11 +21,6 @@ from torch_nrlrg._solvers.iterative.products import (
 )
 from torch_nrlrg._solvers.iterative.weak_groups import WeakGroups
 
-_WEAK_HOLD = 1e-5  # the iteration cannot be trusted to resolve less
-_FIRM_HOLD = 1e-2  # a pinned neighbour then disturbs a series by at most a thousandth
-_SAFE_HOLD = 1e-7  # with less, rounding in a Gram matrix can show in W
-_LEAST_HOLD = 1e-16  # below it, rounding decides anyway
-_UNDERFLOW = 1e-295  # smaller entries of F have lost their digits
 _TOO_STIFF = 1e7  # β·degree, from which rounding in L x comes near the default tolerance
 _SINGLE_RANGE = 1e30  # of edge weights that float32 can multiply by
 # Mean square of a block's rows off the diagonal, at unit scale. From here on, its inverse saves
@@ -43,29 +40,33 @@ class Operator:
         self.stiffness = 1 + sum(
             c.diagonal.mean() * c.strength / self.ridge for c in equations.couplings
         )
-        self.magnitudes = self.ridge.maximum(
-            self.ridge if blocks.magnitudes is None else blocks.magnitudes
-        )
         self.is_complete = blocks.share is None and equations.pooling is None
         self.use_single = all(float(c.diagonal.max()) < _SINGLE_RANGE for c in equations.couplings)
         self.softest = 1.0  # the least eigenvalue that CG has met, after preconditioning
         self.weak: WeakGroups | None = None
-        self.loose: Tensor | None = None  # series that count on others' readings
-        self.hold = self.ridge.new_ones(0, self.shape[2])  # theirs
-        self.underflowing: list[int] = []
-        self.is_in_doubt = False  # whether rounding in the Gram matrices may move the solution
+        self.looseness: Looseness | None = None
+        self.running_gaps: RunningGaps | None = None
 
         gaps = None if blocks.listed is None else GapProduct(blocks.listed)
-        diagonal, jacobi = self._diagonals()
-        self._unpinned = diagonal
+        self._single_gaps = None if gaps is None else gaps.single(self.ridge.rsqrt())
+        self._unpinned, jacobi = self._diagonals()
         self.product = self.pinned = Product(
-            diagonal, equations.couplings, blocks.dense, gaps, equations.pooling
+            self._unpinned, equations.couplings, blocks.dense, gaps, equations.pooling
         )
         self.preconditioner = Preconditioner(jacobi)
         soft = None
         if blocks.share is not None:
-            soft = None if rough else holds.soft_series(equations, gaps)
-            self._find_loose(blocks.share, soft)
+            soft = None if rough else holds.soft_series(equations, self._single_gaps)
+            self._treat_loose(blocks.share, soft, rough)
+        if (
+            gaps
+            and self._single_gaps
+            and are_long(gaps.listed)
+            and soft is not None
+            and not soft.any()
+        ):
+            self.running_gaps = RunningGaps(gaps, self._single_gaps, self.ridge.rsqrt())
+            self.product = replace(self.product, gaps=self.running_gaps)
         if self._is_too_stiff():
             self.solve_directly()
         if blocks.dense is not None and blocks.dense.unrelated and not rough:
@@ -100,65 +101,25 @@ class Operator:
     def _rows(self, values: Tensor, series: Tensor) -> Tensor:
         return values.expand(self.shape)[series // self.shape[1], series % self.shape[1]]
 
-    def _find_loose(self, share: Tensor, soft: Tensor | None) -> None:
-        equations = self.equations
+    def _treat_loose(self, share: Tensor, soft: Tensor | None, rough: bool) -> None:
         sparse = share <= holds.SPARSE_SHARE * share.amax(0)
         loose = sparse if soft is None else sparse | soft
         if not loose.any():
             return
         series = loose.flatten().nonzero()[:, 0]
-        if equations.laplacian is None:
-            self._pin(series, self._rows(self.preconditioner.diagonal, series) == 0, True)
+        diagonal = self._rows(self.preconditioner.diagonal, series)
+        if rough and (diagonal >= WEAK_HOLD * of_channels(self.ridge, series)).all():
             return
-        penalty, readings = holds.by_penalty(equations, series), self._by_readings(series)
-        hold = torch.maximum(penalty, holds.by_neighbours(equations, loose))
-        # Any reading holds the level, which is the direction without a penalty.
-        is_level = (penalty == 0) & (penalty > 0).any(-1, keepdim=True)
-        hold = torch.maximum(hold, readings * is_level)
-        if (has_readings := share.flatten()[series] > 0).any():
-            rounding = of_channels(self.magnitudes / self.ridge, series)
-            self.is_in_doubt = bool((hold < _SAFE_HOLD * rounding)[has_readings].any())
-        if (is_sparse := sparse.flatten()[series]).any():
-            at_best = torch.maximum(penalty + readings, hold)[is_sparse]
-            if not is_sparse.all():
-                at_best = at_best.maximum(holds.by_neighbours(equations, sparse))
-            self._separate_weak(series[is_sparse], at_best, series[(hold < _FIRM_HOLD).any(-1)])
-        # What nothing holds stays at zero, and has no error.
-        self.loose, self.hold = series, hold.clamp_min(_LEAST_HOLD)
+        # What nothing holds is zero, and any term that keeps F regular leaves it so.
+        self._pin(series, diagonal == 0, for_good=True)
+        if self.equations.laplacian is not None:
+            self.looseness = found = Looseness(self.equations, sparse, loose)
+            self.weak, self.use_single = found.groups, self.use_single and found.is_resolved
+            self._pin(series, found.pins, for_good=False)
 
-    def _by_readings(self, series: Tensor) -> Tensor:
-        blocks = self.equations.blocks
-        assert blocks.share is not None
-        diagonal = blocks.share.view(-1, 1)[series] * of_channels(blocks.values, series)
-        if (dense := blocks.dense) is not None:
-            own = dense.diagonals()[torch.isin(dense.series, series)]
-            diagonal[torch.isin(series, dense.series)] = own.clamp_min(0)
-        return diagonal / of_channels(self.ridge, series)
-
-    def _separate_weak(self, series: Tensor, hold: Tensor, yielding: Tensor) -> None:
-        """``yielding`` series would give way to a pinned neighbour, so they join its group."""
-        if not (weak := hold < _WEAK_HOLD).any():
-            return
-        size = hold * of_channels(self.ridge, series)
-        lost = ((size > 0) & (size < _UNDERFLOW)).any(-1)
-        self.underflowing = (series[lost] // self.shape[1]).tolist()
-        self.is_in_doubt |= bool(self.underflowing)
-        candidates, required = series.new_zeros((2, *self.shape[:2]), dtype=torch.bool)
-        required.view(-1)[series] = weak.any(-1)
-        for members in (yielding, series[(hold < _FIRM_HOLD).any(-1)]):
-            candidates.zero_().view(-1)[members] = True
-            groups = WeakGroups(self.equations, candidates | required, required)
-            solved = torch.isin(series, groups.series)[:, None]
-            if not (weak & ~solved).any():
-                break
-        else:  # too many to solve directly
-            self.use_single = False
-            self._pin(
-                series, ~solved & (self._rows(self.preconditioner.diagonal, series) == 0), True
-            )
-        if len(groups.series):
-            self.weak = groups
-            self._pin(series, weak & solved, False)
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.looseness is not None and self.looseness.is_in_doubt
 
     def _pin(self, series: Tensor, entries: Tensor, for_good: bool) -> None:
         """Hold these entries near zero: in the corrections, or in F itself."""
@@ -170,6 +131,13 @@ class Operator:
         self.preconditioner = Preconditioner(self.preconditioner.diagonal + pins)
         if for_good:
             self.product = self.pinned
+
+    def stop_running_gaps(self) -> None:
+        if self.running_gaps is not None:
+            self.product, self.running_gaps = (
+                replace(self.product, gaps=self.running_gaps.exact),
+                None,
+            )
 
     def solve_directly(self) -> bool:
         """Treat the whole graph as weak groups, if it is small enough."""
@@ -210,7 +178,7 @@ class Operator:
             chosen[dense.series] = ~(spread < _FAR_FROM_DIAGONAL)
         if soft is not None and fits_in_memory(3 * int(soft.sum()), width):
             chosen |= soft.flatten()
-        if self.weak is not None and self.pinned is self.product:
+        if self.weak is not None and self.pinned.diagonal is self._unpinned:
             chosen[self.weak.series] = False
         if len(series := chosen.nonzero()[:, 0]) == 0:
             return
@@ -222,11 +190,8 @@ class Operator:
         self.preconditioner = replace(self.preconditioner, inverses=inverses)
 
     def _common_inverse(self) -> Tensor:
-        equations, blocks, (size, channels, width) = (
-            self.equations,
-            self.equations.blocks,
-            self.shape,
-        )
+        equations, (size, channels, width) = self.equations, self.shape
+        blocks = equations.blocks
         if blocks.dense is not None and len(blocks.dense.series) == size * channels:
             summed = blocks.dense.matrices.view(size, -1, width, width).sum(0)
         else:
@@ -242,7 +207,7 @@ class Operator:
     def in_single(self) -> tuple[Product, Preconditioner]:
         """In float32, for the unknowns x·√ridge."""
         unit = self.ridge.rsqrt()
-        return self.pinned.single(unit), self.preconditioner.single(unit)
+        return self.pinned.single(unit, self._single_gaps), self.preconditioner.single(unit)
 
     def residual(self, rhs: Tensor, x: Tensor, out: Tensor | None = None) -> Tensor:
         """rhs − F x, after solving for the rows of x that belong to weak groups."""
@@ -264,9 +229,10 @@ class Operator:
         softness = 1 / (_TOLERATED_SOFTNESS * self.softest * self.stiffness)
         steps = self.preconditioner(residual, self.scratch).mul_(self._node_stiffness)
         sizes = torch.linalg.vector_norm(steps.mul_(softness.clamp_min(1) / scale), dim=-1)
-        if (loose := self.loose) is not None:
+        if self.looseness is not None:
+            loose = self.looseness.series
             errors = residual.flatten(0, 1)[loose] / of_channels(self.ridge * scale, loose)
-            at_worst = torch.linalg.vector_norm(errors / self.hold, dim=-1)
+            at_worst = torch.linalg.vector_norm(errors / self.looseness.hold, dim=-1)
             sizes.view(-1)[loose] = torch.maximum(sizes.view(-1)[loose], at_worst)
         return torch.linalg.vector_norm(sizes, dim=-1)
 

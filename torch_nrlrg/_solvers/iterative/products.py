@@ -1,6 +1,8 @@
 """Products with F and with its preconditioner, in float64 or float32."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -16,8 +18,19 @@ def _times_blocks(blocks: Dense, x: Tensor) -> Tensor:
     rows = x.flatten(0, 1)
     if len(blocks.series) < len(rows):
         rows = rows.index_select(0, blocks.series)
+    if rows.dtype == torch.float32 and blocks.repeats == 1 and rows.is_cpu:
+        # As a weighted sum of each matrix's rows, this takes half the time of bmm.
+        return bag_product(
+            *_whole_blocks(*rows.shape), rows.flatten(), blocks.matrices.flatten(0, 1)
+        )
     grouped = rows.reshape(-1, blocks.repeats, rows.shape[1])
     return torch.bmm(grouped, blocks.matrices, out=torch.empty_like(grouped)).flatten(0, 1)
+
+
+@lru_cache(maxsize=8)
+def _whole_blocks(count: int, width: int) -> tuple[Tensor, Tensor]:
+    positions = torch.arange(count * width + 1, dtype=torch.int32, device="cpu")
+    return positions[::width].contiguous(), positions[:-1]
 
 
 def _scaled_blocks(blocks: Dense | None, unit: Tensor) -> Dense | None:
@@ -57,7 +70,9 @@ class GapProduct:
 
     def single(self, unit: Tensor) -> "GapProduct":
         rows = torch.empty_like(self.listed.rows, dtype=torch.float32)
-        return GapProduct(replace(self.listed, rows=torch.mul(self.listed.rows, unit[0], out=rows)))
+        for at in _chunks(rows):
+            rows[at] = self.listed.rows[at] * unit[0]
+        return GapProduct(replace(self.listed, rows=rows))
 
 
 @dataclass(frozen=True)
@@ -67,7 +82,7 @@ class Product:
     diagonal: Tensor  # [M, C or 1, r]
     couplings: tuple[Coupling, ...]
     dense: Dense | None
-    gaps: GapProduct | None
+    gaps: Callable[[Tensor], Tensor] | None
     pooling: Tensor | None
 
     def residual(self, rhs: Tensor | None, x: Tensor, out: Tensor | None = None) -> Tensor:
@@ -97,14 +112,14 @@ class Product:
             result.addcmul_(deviation.sub_(deviation.mean(0)), self.pooling, value=-1)
         return result
 
-    def single(self, unit: Tensor) -> "Product":
-        """unit · F · unit in float32."""
+    def single(self, unit: Tensor, gaps: GapProduct | None) -> "Product":
+        """unit · F · unit in float32, given that of the gaps."""
         square = unit.square()
         return Product(
             (self.diagonal * square).float(),
             tuple(replace(c, strength=(c.strength * square).float()) for c in self.couplings),
             _scaled_blocks(self.dense, unit),
-            None if self.gaps is None else self.gaps.single(unit),
+            gaps,
             None if self.pooling is None else (self.pooling * square).float(),
         )
 

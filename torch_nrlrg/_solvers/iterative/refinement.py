@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_nrlrg._equations.gap_grams import fits_in_memory
 from torch_nrlrg._equations.terms import Equations
-from torch_nrlrg._solvers.iterative import chebyshev, conjugate_gradients
+from torch_nrlrg._solvers.iterative import chebyshev, conjugate_gradients, rounding
 from torch_nrlrg._solvers.iterative.operator import Operator
 from torch_nrlrg._solvers.result import Drift
 from torch_nrlrg.errors import ConvergenceError, NRLRGWarning
@@ -26,8 +25,7 @@ _SQUARES_UNDERFLOW = 1e-140
 _SMALLEST = 1e-300
 _DOUBTFUL_ERROR = 1e-7  # a tenth of the accuracy that is promised, as the estimate is rough
 _DIRECT_TOL = 1e-12  # what elimination can be trusted to reach, unchecked
-_ESTIMATE_TOL = 1e-2
-_SINGULAR = 1e-13  # an eigenvalue at unit scale, within a few roundings of zero
+_SHARE_FOR_RUNNING_GAPS = 0.1  # of the tolerance
 _MAX_ESTIMATE_STEPS = 100  # a candidate that needs more is ranked by where it has got to
 
 
@@ -70,7 +68,7 @@ def solve(equations: Equations, rhs: Tensor, tol: float, guess: Tensor | None = 
 def estimate(
     equations: Equations, rhs: Tensor, accuracy: float, guess: Tensor | None = None
 ) -> Tensor:
-    """Like :func:`solve`, but unchecked: for ranking candidates. ``accuracy`` is relative to rhs."""
+    """Like :func:`solve`, but unchecked, for ranking. ``accuracy`` is relative to rhs."""
     operator, rhs = Operator(equations, rhs.shape[1], rough=True), rhs.contiguous()
     x = (
         torch.zeros_like(rhs)
@@ -110,15 +108,21 @@ def refine(
             "very large. Raise tol, lower beta, or for complete data use solver='spectral'."
         )
     names = np.arange(len(rhs)) if nodes is None else nodes
-    if operator.underflowing:
+    if operator.looseness is not None and (lost := operator.looseness.underflowing):
         warnings.warn(
-            f"What holds node {names[operator.underflowing[0]]} is too small for float64, so its "
+            f"What holds node {names[lost[0]]} is too small for float64, so its "
             "weights have lost digits. Give it readings, or edges of more weight.",
             NRLRGWarning,
             stacklevel=2,
         )
     if operator.is_in_doubt or (outcome.stalled and not operator.is_complete):
-        error, node = _rounding_error(corrector, outcome)
+
+        def probe(noise: Tensor) -> tuple[Tensor, Tensor]:
+            solved = _iterate(corrector, noise, None, rounding.ESTIMATE_TOL)
+            return solved.x, solved.drift.leftover
+
+        operator.stop_running_gaps()
+        error, node = rounding.error_of(operator, outcome.x, outcome.residual, probe)
         if not error <= max(_DOUBTFUL_ERROR, _ERROR_PER_TOLERANCE * tol):
             warnings.warn(
                 f"Rounding limits W to a relative error of about {error:.0e}: node {names[node]} "
@@ -155,54 +159,15 @@ def _iterate(corrector: Corrector, rhs: Tensor, x: Tensor | None, tol: float) ->
         if is_first or operator.softest < softest / 2:
             error = math.inf  # the next measure has another scale
         is_first = False
+        if (running := operator.running_gaps) is not None:
+            evenly = float((scale.square() * operator.ridge).reciprocal().mean()) ** -0.5
+            running.allowance = _SHARE_FOR_RUNNING_GAPS * tol * evenly * operator.softest
         if x is None:
             x, residual = correction, operator.residual(rhs, correction)
         else:
             residual = operator.residual(rhs, x.add_(correction), correction)
     solution = torch.zeros_like(rhs) if x is None else x
     return _Outcome(solution, residual, Drift(scale, leftover), stalled)
-
-
-def _rounding_error(corrector: Corrector, outcome: _Outcome) -> tuple[float, int]:
-    """How far rounding in the Gram matrices moves the solution, and the node that it moves most."""
-    operator, x = corrector.operator, outcome.x
-    root, blocks = operator.ridge.sqrt(), operator.equations.blocks
-    sizes = operator.magnitudes.sqrt() * (
-        1 if blocks.share is None else blocks.share.sqrt()[..., None]
-    )
-    if (dense := blocks.dense) is not None:
-        diagonals = dense.diagonals().abs().sqrt()
-        sizes.flatten(0, 1)[dense.series] = sizes.flatten(0, 1)[dense.series].maximum(diagonals)
-    if (singular := _singular_node(operator)) is not None:
-        return 1.0, singular
-    pattern = torch.arange(x.numel(), device=x.device).double().square().cos().sign().view_as(x)
-    noise = _EPS * sizes * torch.linalg.vector_norm(sizes * x, dim=-1, keepdim=True) * pattern
-    probe = _iterate(corrector, noise + outcome.residual, None, _ESTIMATE_TOL)
-    change, unsolved = probe.x, probe.drift.leftover
-    if not unsolved.norm() <= _ESTIMATE_TOL:  # F is singular to rounding
-        return 1.0, int(unsolved.argmax())
-    # In the predictions, and in the weights, which small directions rule.
-    is_weight = (operator.ridge > blocks.values) | (operator.ridge == blocks.values).all()
-    in_all = float((x * root).norm())
-    in_weights = max(float((x * is_weight).norm()), _LEAST_GUESS * in_all / float(root.max()))
-    errors = torch.maximum(
-        (change * root).flatten(1).norm(dim=1) / (in_all or 1.0),
-        (change * is_weight).flatten(1).norm(dim=1) / (in_weights or 1.0),
-    )
-    return float(errors.norm()), int(errors.argmax())
-
-
-def _singular_node(operator: Operator) -> int | None:
-    """A node whose own block of F is singular to rounding, so that no solve shows its error."""
-    if operator.loose is None:
-        return None
-    series = operator.loose[operator.hold.amin(-1) < _SINGULAR]
-    if not fits_in_memory(len(series), operator.shape[2]):
-        return int(series[0]) // operator.shape[1]
-    matrices = operator.own_blocks(series)
-    margin = _SINGULAR * matrices.diagonal(dim1=1, dim2=2) - _SMALLEST
-    failed = series[torch.linalg.cholesky_ex(matrices - margin.diag_embed()).info > 0]
-    return int(failed[0]) // operator.shape[1] if len(failed) else None
 
 
 def _norms(operator: Operator, x: Tensor) -> Tensor:
