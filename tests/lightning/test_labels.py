@@ -70,6 +70,13 @@ def test_a_reloaded_model_aligns_frames_and_other_data_modules(tmp_path):
     assert torch.equal(module(X), by_position(X))
 
 
+def test_a_data_module_that_followed_one_model_serves_the_next_in_its_own_order(plain):
+    data = ArrayDataModule(INPUTS, TARGETS, GRAPH)
+    other = trained(ArrayDataModule(INPUTS, TARGETS.iloc[:, ::-1], ADJACENCY))
+    make_trainer().test(other, data, verbose=False)
+    assert relative_error(trained(data)(X), plain(X)) < 1e-9
+
+
 @pytest.mark.parametrize("form", ["graph", "mapping"])
 def test_positions_reach_the_head_and_outlast_growth(form, tmp_path):
     graph = knn_graph(PLACES, 2, metric="euclidean")

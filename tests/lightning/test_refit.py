@@ -154,6 +154,16 @@ def test_a_crash_checkpoint_is_written_at_once_and_knows_that_its_fit_is_stale(t
     assert_fitted_on(module, X, Y)
 
 
+def test_after_an_interruption_predicting_warns_and_saving_refits(tmp_path):
+    module, trainer = make_module(), make_trainer(LambdaCallback(on_train_batch_end=fail))
+    with pytest.raises(OSError, match="lost"):
+        trainer.fit(module, data())
+    with pytest.warns(NRLRGWarning, match="not fitted on these weights"):
+        module(X)
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    assert_fitted_on(LRGModule.load_from_checkpoint(tmp_path / "a.ckpt"), X, Y)
+
+
 @pytest.mark.parametrize("warning_filter", ["error", "default"])
 @pytest.mark.parametrize("every", [1, 100])
 def test_a_refit_that_fails_costs_no_checkpoint(every, warning_filter, tmp_path, recwarn, caplog):

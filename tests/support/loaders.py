@@ -125,6 +125,12 @@ class Doubled(DataLoader):
         return ((2 * inputs, targets) for inputs, targets in super().__iter__())
 
 
+class CountsEpochs(DataLoader):
+    def __iter__(self):
+        self.sampler.set_epoch(self.sampler.epoch + 1)
+        return super().__iter__()
+
+
 class KeepsItsIterator(DataLoader):
     def __init__(self, dataset, batch_size, **options):
         super().__init__(dataset, batch_size, **options)
@@ -163,6 +169,9 @@ KINDS = {
     "persistent worker": Kind(lambda: DataLoader(PAIRS, 16, shuffle=True, **WORKER), ALL),
     "data set with a generator": Kind(lambda: DataLoader(Drawing(), 16), ALL),
     "loader subclass": Kind(lambda: Doubled(PAIRS, 16, shuffle=True), ALL, scale=2),
+    "loader that sets epochs": Kind(
+        lambda: CountsEpochs(PAIRS, 16, sampler=data.DistributedSampler(ALL, 1, 0)), ALL
+    ),
     "repeating": Kind(sampled(lambda: data.RandomSampler(ALL, True, 32)), ALL),
     "weighted": Kind(sampled(lambda: data.WeightedRandomSampler([1, 0] * 20 + [1], 16)), EVEN),
     "padding": Kind(sampled(lambda: data.DistributedSampler(ALL, 3, 1)), ALL),
@@ -246,4 +255,6 @@ def train(kind, trainer_for, *callbacks):
     except ValueError as error:
         return module, str(error)
     assert loaders.calls == 1
+    if isinstance(wrapper := module.trainer.train_dataloader, Wrapper):
+        del wrapper.loader  # left to the garbage collector, its worker takes seconds to stop
     return module, None

@@ -18,12 +18,13 @@ def call_backbone(backbone: nn.Module, inputs: Any, per_node: bool) -> Tensor:
     if not isinstance(inputs, Data):
         return backbone(inputs)
     model = uncompiled(backbone)
-    first, *others = _parameters(model) or [None]
+    parameters = _parameters(model)
+    others = parameters[1:]
     if any(other.name == "edge_index" and other.default is other.empty for other in others):
         arguments = {other.name: _argument(model, inputs, other) for other in others}
         given = {name: value for name, value in arguments.items() if value is not None}
         return backbone(_required(model, inputs, "x"), **given)
-    if per_node and first is not None and first.annotation in (Tensor, "Tensor", "torch.Tensor"):
+    if per_node and parameters and parameters[0].annotation in (Tensor, "Tensor", "torch.Tensor"):
         return backbone(_required(model, inputs, "x"))
     return backbone(inputs)
 

@@ -127,8 +127,9 @@ class ArrayDataModule(LightningDataModule):
     @property
     def graph(self) -> GraphLike:
         """The graph among the first ``num_nodes`` nodes: a PyG ``Data``, or a kriging graph."""
-        if (network := self._served_network()) is None:
+        if self._network is None:
             return None
+        network = self._network.of_nodes(np.arange(self.num_nodes))
         return network.graph if network.is_kriged else network.as_data()
 
     def tensors(self, split: Literal["train", "val", "test"]) -> tuple[Any, Tensor]:

@@ -4,6 +4,7 @@ tests/lightning/test_internals.py fails if one of these goes.
 """
 
 import inspect
+import traceback
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -40,13 +41,18 @@ def saving_trainer() -> Trainer | None:
     No hook runs before that, and with ``weights_only`` no callback runs at all. The call stack
     tells it from a bare ``state_dict()``, which one rank may take alone, or take at every step.
     """
-    frame, collecting = inspect.currentframe(), False
-    while frame is not None:
+    collecting = False
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
         collecting |= frame.f_code.co_name == "lightning_module_state_dict"
         if frame.f_code is Trainer.save_checkpoint.__code__:
             return frame.f_locals["self"] if collecting else None
-        frame = frame.f_back
     return None
+
+
+def in_exception_hook() -> bool:
+    """The trainer's status stays "interrupted" after its hooks have run, so it does not tell."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    return any(frame.f_code.co_name == "on_exception" for frame, _ in frames)
 
 
 def return_state_to_caller(trainer: Trainer) -> None:

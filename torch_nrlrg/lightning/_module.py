@@ -62,7 +62,7 @@ class LRGModule(LightningModule):
     weight_decay = optimizer_setting("weight_decay", BACKBONE, "weight_decay")
     penalty_lr = optimizer_setting("penalty_lr", PENALTIES, "lr")
 
-    _fit_is_unchecked = False  # it has been loaded, and not yet been compared with the weights
+    _fit_is_unchecked = False  # weights were loaded or trained since the fit was last checked
     _known_penalties: tuple[float, float] | None = None  # the head's, unless the user has set them
 
     def __init__(
@@ -182,6 +182,7 @@ class LRGModule(LightningModule):
         self._note_penalties()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._fit_is_unchecked = True  # training may be interrupted before its refit
         restore_penalty_lr(self)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -210,6 +211,7 @@ class LRGModule(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, ArrayDataModule):
             return
+        data._serve(self, self.head)  # it may have served another model before
         # A checkpoint may bring the graph instead.
         if self.head.num_nodes == 0 and (network := data._served_network()) is not None:
             network.give_to(self.head)
@@ -274,7 +276,7 @@ class LRGModule(LightningModule):
             return  # RefitHead sees to it
         if self.head.num_samples and _staleness.is_stale(self):
             warnings.warn(
-                "The loaded head was not fitted on these weights, so its predictions are off. "
+                "The head was not fitted on these weights, so its predictions are off. "
                 "Refit it: call trainer.validate(module, datamodule), or head.fit.",
                 NRLRGWarning,
                 stacklevel=2,

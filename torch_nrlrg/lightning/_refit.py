@@ -6,10 +6,12 @@ from collections.abc import Generator
 from contextlib import ExitStack, closing
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelSummary, StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
 from torch_nrlrg._torch.distributed import gather
@@ -82,7 +84,7 @@ class RefitHead(Callback):
         # belong to training, so they are kept for its start.
         before, held = global_random_state(), ExitStack()
         self._set_up_training_loader(trainer)
-        held.enter_context(same_random_numbers())
+        held.enter_context(isolate_rng(torch.cuda.is_initialized()))
         self._held_random_state = before, held
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -240,8 +242,10 @@ def _check_setup(trainer: Trainer, module: LightningModule) -> None:
 def _before_state_dict(module: LightningModule, prefix: str, keep_vars: bool) -> None:
     """Refit for a checkpoint, but never at its cost. Pickled modules name this function."""
     trainer = _internals.saving_trainer()
-    # After an exception the data may be at fault, and other ranks may be gone.
-    if trainer is None or trainer.lightning_module is not module or trainer.interrupted:
+    if trainer is None or trainer.lightning_module is not module:
+        return
+    # In a crash the data may be at fault, time may be short, and other ranks may be gone.
+    if trainer.interrupted and (_internals.in_exception_hook() or trainer.world_size > 1):
         return
     for callback in callbacks_of(trainer, RefitHead):
         try:

@@ -21,7 +21,10 @@ _LONGEST_LIST_OF_PARTS = 64  # a longer list holds rows, and not transforms or d
 @contextmanager
 def same_random_numbers(holder: Any = None) -> Iterator[None]:
     """Put back the global random states, and those of the generators that ``holder`` keeps."""
-    with isolate_rng(torch.cuda.is_initialized()), ExitStack() as stack:
+    with ExitStack() as stack:
+        isolation = ExitStack()
+        isolation.enter_context(isolate_rng(torch.cuda.is_initialized()))
+        stack.callback(isolation.close)  # by itself it restores nothing after an exception
         for part in _parts(holder, _GENERATOR_DEPTH, set()):
             if isinstance(part, torch.Generator | np.random.RandomState):
                 generator: Any = part

@@ -1,19 +1,35 @@
 """One pass over the rows that a loader gives to training."""
 
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import torch.distributed as dist
 from lightning.pytorch.utilities import CombinedLoader
-from torch.utils.data import BatchSampler, DataLoader, IterableDataset
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset, Sampler
 
 from torch_nrlrg._torch.distributed import Group, in_step
 from torch_nrlrg.lightning._replay.isolation import same_random_numbers, twin
 from torch_nrlrg.lightning._replay.refusal import refuse
 from torch_nrlrg.lightning._replay.samplers import drawn_rows, is_distributed
 from torch_nrlrg.lightning._replay.streams import check_stream, stream_again
+
+
+class _FixedRows(Sampler):
+    """Stands in for a sampler, whose other attributes a loader's own ``__iter__`` may use."""
+
+    def __init__(self, rows: Sequence[Any], original: Any) -> None:
+        self._rows, self._original = rows, original
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("_original"), name)
 
 
 @dataclass(frozen=True)
@@ -69,6 +85,7 @@ class Replay:
         if pooled and group is not None:
             rank, ranks = dist.get_rank(group), dist.get_world_size(group)
             rows = rows[len(rows) * rank // ranks : len(rows) * (rank + 1) // ranks]
+        rows = _FixedRows(rows, twin(loader.sampler))
         order = rows if size is None else BatchSampler(rows, size, drop_last=False)
         copied = twin(loader)
         if loader.batch_sampler is None:
