@@ -28,6 +28,7 @@ from torch_nrlrg._torch.modes import eager, lasting
 from torch_nrlrg._tuning.grid import Tuning
 from torch_nrlrg.errors import NotFittedError
 from torch_nrlrg.graph._forms import GraphLike
+from torch_nrlrg.graph._kriging_kernel import KrigingKernel
 from torch_nrlrg.graph._structure import Graph
 
 
@@ -167,6 +168,11 @@ class NRLRGHead(StatefulModule):
     @property
     def per_node(self) -> bool:
         return self._cost.settings.per_node
+
+    @property
+    def kernel(self) -> KrigingKernel | None:
+        """That of a kriging graph, as :meth:`tune` last chose it; ``None`` on any other graph."""
+        return getattr(self._cost.graph, "kernel", None)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "graph":

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_nrlrg._costs.kriging.kriging_cost import KrigingCost
 from torch_nrlrg._costs.paper import PaperCost
 from torch_nrlrg._costs.per_node.node_cost import PerNodeCost
 from torch_nrlrg._costs.protocol import Cost
@@ -12,7 +13,7 @@ from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg.graph._structure import Graph
 
 # The first that applies is taken, and the paper's always does.
-_COSTS: tuple[type[Cost[Any]], ...] = (PerNodeCost, PaperCost)
+_COSTS: tuple[type[Cost[Any]], ...] = (KrigingCost, PerNodeCost, PaperCost)
 
 
 def cost_of(width: int, graph: Graph, settings: Settings) -> Cost[Any]:

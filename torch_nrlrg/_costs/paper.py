@@ -40,7 +40,7 @@ class PaperCost(SharedFeatureCost[State]):
         return State.solve(samples.system(self.graph, self.settings), samples, guess)
 
     def refit(self, previous: FittedOnSamples, kept: Tensor | None) -> State:
-        if not isinstance(previous, State):  # set_graph has come from another cost
+        if type(previous) is not State:  # set_graph has come from another cost
             return self.fit(previous.samples, previous)
         system = replace(previous.system, graph=self.graph, settings=self.settings)
         if kept is not None:

@@ -114,7 +114,7 @@ def refuse_second_derivative() -> None:
         )
 
 
-class _FirstOrder(torch.autograd.Function):
+class FirstOrder(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor) -> Tensor:
         return value.clone()
@@ -125,7 +125,7 @@ class _FirstOrder(torch.autograd.Function):
         return gradient
 
 
-class _Implicit(torch.autograd.Function):
+class Implicit(torch.autograd.Function):
     """Gives the solution θ the derivative dθ = F⁻¹ d(B − Fθ), where the right side holds θ fixed.
 
     So the backward pass is one more solve, and autograd takes it on through the residual.
@@ -198,7 +198,17 @@ def solve(problem: Problem, laplacian_times: Callable[[Tensor], Tensor] | None =
     else:
         rough = laplacian_times(solution)
     residual = unexplained - problem.alpha * weights - problem.smoothing(rough)
-    return _Implicit.apply(residual, statistics.gram, solution, system, inverse)
+    return Implicit.apply(residual, statistics.gram, solution, system, inverse)
+
+
+def warn_of_few_samples(count: int, width: int) -> None:
+    if count <= width:
+        warnings.warn(
+            f"A batch of N = {count} samples with K = {width} features is fitted almost "
+            "perfectly by any backbone, so its cost teaches little. Use batches with N > K.",
+            NRLRGWarning,
+            stacklevel=5,
+        )
 
 
 def cost(problem: Problem) -> Tensor:
@@ -208,13 +218,7 @@ def cost(problem: Problem) -> Tensor:
     """
     system, statistics, batch = problem.system, problem.statistics, problem.batch
     width = len(statistics.gram)
-    if statistics.count <= width:
-        warnings.warn(
-            f"A batch of N = {statistics.count} samples with K = {width} features is fitted almost "
-            "perfectly by any backbone, so its cost teaches little. Use batches with N > K.",
-            NRLRGWarning,
-            stacklevel=4,
-        )
+    warn_of_few_samples(statistics.count, width)
     solution = _solvers.choose(system).inverse_of(system)(system.statistics.cross)
     predictions = predict(solution, statistics.mean, batch.features)
     errors = masked_errors(predictions, batch).flatten()
@@ -228,4 +232,4 @@ def cost(problem: Problem) -> Tensor:
     )
     if system.settings.bias:
         value = value + problem.level_beta * statistics.weight * roughness[-1, -1]
-    return _FirstOrder.apply(value)
+    return FirstOrder.apply(value)

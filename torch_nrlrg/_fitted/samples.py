@@ -1,7 +1,7 @@
 """What a head remembers of its training data, gathered over batches and ranks."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -91,15 +91,22 @@ def accumulate(
     width: int,
     device: torch.device,
     group: Group,
+    keep: Callable[[Batch], None] | None = None,
 ) -> Samples:
-    """The samples of all batches in order, and of all ranks in rank order."""
+    """The samples of all batches in order, and of all ranks in rank order.
+
+    ``keep`` is given each of this rank's batches, once it is checked.
+    """
     read = partial(read_batch, width=width, num_nodes=graph.num_nodes, device=device)
 
     def local() -> Samples | None:
         samples = None
         for parts in each_batch(batches):
-            more = Samples.of(read(*parts), settings)
+            batch = read(*parts)
+            more = Samples.of(batch, settings)
             samples = more if samples is None else samples.merged(more)
+            if keep is not None:
+                keep(batch)
         return samples
 
     shares = [in_step(local, lambda _: describe(graph, settings, width), group)]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import scipy.sparse as sp
 from torch import Tensor
@@ -34,7 +35,7 @@ class State:
     def solve(cls, system: System, samples: Samples, guess: Tensor | None = None) -> "State":
         solved = _solvers.choose(system).fit(system, guess)
         warn_of_uninformed(system)
-        readout = _readout(solved, system.statistics)
+        readout = checked_readout(solved, system.statistics)
         warn_if_collinear(system, solved.coefficients)
         return cls(system, samples.checksum, samples.layout, solved, readout)
 
@@ -71,13 +72,13 @@ class State:
         solved = _solvers.choose(system).grow(system, self.solved)
         warn_of_uninformed(system, old)
         if solved.edit is None:
-            readout = _readout(solved, system.statistics)
+            readout = checked_readout(solved, system.statistics)
         else:
             added = Readout.of(solved.coefficients[old:], statistics.mean, False)
             readout = self.readout.extended(added)
         return replace(self, system=system, solved=solved, readout=readout)
 
-    def commit(self, adopt: Callable[["State"], None]) -> None:
+    def commit(self, adopt: Callable[[Self], None]) -> None:
         """Write the pending edit of old rows and hand over the state, or do neither.
 
         Those rows are shared with the state before, so an interrupt has to put them back.
@@ -105,7 +106,7 @@ class State:
             raise
 
 
-def _readout(solved: Solved, statistics: Statistics) -> Readout:
+def checked_readout(solved: Solved, statistics: Statistics) -> Readout:
     coefficients = solved.coefficients
     check_finite(coefficients)
     return Readout.of(coefficients, statistics.mean, cancels(coefficients, statistics))

@@ -32,6 +32,7 @@ _ADDED_IN_FORMAT_2: tuple[str, ...] = (
     *("missed_starts", "missed_rows", "observed_weight", "target_squares"),
     *("per_node", "pooling", "node_offset", "node_weight", "node_mean", "node_gram"),
     *("node_target_mean", "node_cross", "node_squares"),
+    *("kriging_kernel", "readings"),
     *METADATA_KEYS,
 )
 KEYS = _HEAD_KEYS + _FIT_KEYS + _ADDED_IN_FORMAT_2

@@ -14,6 +14,7 @@ from torch_nrlrg._input.labels.axis import Labels
 from torch_nrlrg._input.labels.containers import split
 from torch_nrlrg._input.libraries import is_from
 from torch_nrlrg.graph._builders import SpatialGraph
+from torch_nrlrg.graph._kriging import KrigingGraph
 from torch_nrlrg.graph._structure import Graph
 
 # An adjacency matrix (dense or sparse, with labels or without), a SpatialGraph, a PyG Data, a
@@ -37,6 +38,11 @@ def is_whole_graph(value: Any) -> bool:
 
 def as_matrix(graph: GraphLike) -> Any:
     """An adjacency. Edge weights keep their autograd history."""
+    if isinstance(graph, KrigingGraph):
+        raise ValueError(
+            "a kriging graph has no edge weights, and only NRLRGHead takes it: for anything else, "
+            "build a knn_graph of the same coordinates"
+        )
     if isinstance(graph, SpatialGraph):
         return graph.adjacency
     if is_from("networkx", "Graph", graph):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_nrlrg._input.arrays import as_tensor
 from torch_nrlrg.graph._forms import GraphLike, as_matrix, is_whole_graph
+from torch_nrlrg.graph._kriging import KrigingGraph, parents_of
 from torch_nrlrg.graph._structure import Graph, compact
 
 # Weights computed in float32 differ by this much, relative to themselves and to the largest.
@@ -20,6 +21,8 @@ def read_graph(graph: GraphLike) -> Graph:
         return graph
     if graph is None:
         return Graph(sp.csr_array((0, 0)))
+    if isinstance(graph, KrigingGraph):
+        return parents_of(graph)
     entries = _entries("graph", as_matrix(graph))
     if entries.ndim != 2 or entries.shape[0] != entries.shape[1]:
         hint = "; wrap an edge_index as (edge_index, None)" if entries.shape[:1] == (2,) else ""

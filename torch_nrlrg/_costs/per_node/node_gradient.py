@@ -18,7 +18,7 @@ from torch_nrlrg._costs.per_node.prediction import NodeSolution, node_products
 from torch_nrlrg._costs.protocol import Overrides
 from torch_nrlrg._differentiable.implicit_gradient import (
     Scalar,
-    _FirstOrder,
+    FirstOrder,
     _laplacian_times,
     refuse_second_derivative,
 )
@@ -72,7 +72,7 @@ class NodeProblem:
             + settings.alpha * self._solution[..., : self._width].square().sum()
             + (differences * self._pull(differences)).sum()
         )
-        return _FirstOrder.apply(value)
+        return FirstOrder.apply(value)
 
     def solution(self) -> NodeSolution:
         warn_of_nodes(self._system.uninformed_nodes(self._settings))

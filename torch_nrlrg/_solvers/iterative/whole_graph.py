@@ -13,12 +13,12 @@ from torch_nrlrg._solvers.result import Drift, Solved
 
 
 def inverse_of(system: System) -> Callable[[Tensor], Tensor]:
-    whole = _WholeGraph(system)
+    whole = WholeGraph(system)
     return lambda rhs: whole.solve(rhs)[0]
 
 
 def fit(system: System, guess: Tensor | None = None) -> Solved:
-    whole = _WholeGraph(system)
+    whole = WholeGraph(system)
     # On a dense graph CG takes so few products that one more, for a guess's residual, is a loss.
     coefficients, drift = whole.solve(system.statistics.cross, None if whole.is_dense else guess)
     del whole
@@ -31,7 +31,7 @@ def grow(system: System, previous: Solved) -> Solved:
     return local_growth.grow(system, previous) or fit(system, previous.coefficients)
 
 
-class _WholeGraph:
+class WholeGraph:
     def __init__(self, system: System) -> None:
         system.check_determined()
         self.system = system
@@ -55,7 +55,11 @@ class _WholeGraph:
                 guess = torch.nn.functional.pad(guess, (0, 0, 0, 0, 0, len(rhs) - len(guess)))
             guess = self._reorder(guess)
         rhs = self._reorder(directions.rotate(rhs))
-        x, drift = refine(self.operator, rhs, guess, tol, self.nodes)
+        # A solve adapts the operator as it goes. Undoing that makes a backward pass repeatable.
+        operator = self.operator
+        softest, use_single = operator.softest, operator.use_single
+        x, drift = refine(operator, rhs, guess, tol, self.nodes)
+        operator.softest, operator.use_single = softest, use_single
         drift = Drift(drift.scale, self._restore(drift.leftover))
         return directions.unrotate(self._restore(x)), drift
 

@@ -1,0 +1,92 @@
+"""The normal equations of the kriging cost, in G's eigenbasis.
+
+    F = G_m + α·(n_m / N)·I per node, plus Ω ⊗ H,    H = β·((1 − q)·K·G + q·tr(G)·I) / N
+
+q is the kernel's isotropy. H is linear in G, so it is diagonal in any of G's eigenbases, and does
+not grow with N. The level has β_b in H, and no α.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_nrlrg._equations.settings import Settings
+from torch_nrlrg._equations.statistics import Statistics
+from torch_nrlrg._equations.system import Directions, System
+from torch_nrlrg._equations.terms import Coupling, Equations
+from torch_nrlrg._torch.spare_rows import allocate
+from torch_nrlrg.graph._kriging_parents import ParentGraph
+from torch_nrlrg.graph._product import Adjacency
+
+
+def metric_factors(gram: Tensor, weight: float, isotropy: float) -> tuple[float, Tensor]:
+    """H / β is the first times G, plus the second times I."""
+    trace = gram.trace() / weight
+    # Features that do not vary have no weights to tell apart, and any positive H gives the same W.
+    return (1 - isotropy) * len(gram) / weight, isotropy * (trace + (trace == 0))
+
+
+def metric_values(
+    directions: Directions, statistics: Statistics, settings: Settings, isotropy: float
+) -> Tensor:
+    """[r], H in these directions."""
+    slope, floor = metric_factors(statistics.gram, statistics.weight, isotropy)
+    values = settings.beta * (slope * directions.values + floor)
+    if settings.bias:
+        values[-1] = settings.level_beta
+    return values
+
+
+@dataclass(frozen=True)
+class KrigingSystem(System):
+    graph: ParentGraph
+
+    @classmethod
+    def like(cls, system: System, graph: ParentGraph) -> "KrigingSystem":
+        return cls(graph, system.statistics, system.basis, system.settings)
+
+    @cached_property
+    def directions(self) -> Directions:
+        directions = Directions.of(self.basis, self.statistics.weight, self.settings)
+        isotropy = self.graph.kernel.isotropy
+        strength = metric_values(directions, self.statistics, self.settings, isotropy)
+        return replace(directions, coupling=strength)
+
+    def equations(
+        self,
+        nodes: np.ndarray | None = None,
+        links: Adjacency | None = None,
+        outward: np.ndarray | None = None,
+    ) -> Equations:
+        operator, blocks, penalty = self.graph.operator, self.blocks(nodes), self.directions.penalty
+        diagonal = torch.from_numpy(operator.degree if nodes is None else operator.degree[nodes])
+        coupling = Coupling(
+            links or operator.adjacency(self.device),
+            diagonal.to(self.device),
+            self.directions.coupling[None],
+        )
+        if blocks.share is not None:
+            penalty = blocks.share[..., None] * penalty
+        return Equations(blocks, penalty, (coupling,))
+
+    def variances_given_parents(self, first: int = 0) -> Tensor:
+        """The rows of Q from node ``first`` on: the inverse diagonal of each node's own terms."""
+        directions, statistics = self.directions, self.statistics
+        share = statistics.observed[first:].mean(1, keepdim=True) / statistics.weight
+        pull = torch.from_numpy(self.graph.variances[first:, None] ** -0.5).to(share)
+        result = allocate((len(share), len(directions.vectors)), share)
+        if dropped := directions.num_dropped:
+            floor = metric_factors(statistics.gram, statistics.weight, self.graph.kernel.isotropy)[
+                1
+            ]
+            result[:, :dropped] = share * self.settings.alpha + pull * self.settings.beta * floor
+        torch.addcmul(share * directions.ridge, pull, directions.coupling, out=result[:, dropped:])
+        return result.reciprocal_().nan_to_num_(posinf=0.0)  # a first node without readings
+
+    def uninformed_nodes(self, first: int = 0) -> list[int]:
+        """Ω joins all nodes, so only a channel without any reading is uninformed."""
+        informed = bool(self.statistics.observed.any(0).all())
+        return [] if informed else list(range(first, self.graph.num_nodes))

@@ -1,0 +1,160 @@
+"""The kriging graph as the solvers see it: each node's parents, and the operator Ω over nodes.
+
+    Ω = Σ_m r_m r_mᵀ / √v_m,    r_m = e_m − b_m
+
+b_m holds node m's kriging weights at its parents, and v_m is its kriging variance.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import astuple
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torch_nrlrg._torch.growing_array import GrowingArray
+from torch_nrlrg.graph._kriging_kernel import KrigingKernel, Neighbourhoods
+from torch_nrlrg.graph._positions import Positions
+from torch_nrlrg.graph._product import Adjacency
+from torch_nrlrg.graph._structure import Graph, compact
+
+_KRIGED_ENTRIES = 2**16  # of the small systems at a time, so that they stay in the cache
+_MAX_RECENT_ENTRIES = 2**15  # of Ω; sorting more at each growth would cost a millisecond
+_NO_EDGES = sp.csr_array((0, 0))
+
+
+class ParentGraph(Graph):
+    """A node's parents are its k nearest earlier nodes, so a newcomer changes no other node's.
+
+    As a ``Graph`` it has no edges, and a checkpoint holds only what it is derived from.
+    """
+
+    positions: Positions
+
+    def __init__(
+        self,
+        positions: Positions,
+        k: int,
+        kernel: KrigingKernel,
+        tables: tuple[GrowingArray, ...] | None = None,
+        earlier_operator: Graph | None = None,
+    ) -> None:
+        super().__init__(_NO_EDGES, degree=np.broadcast_to(0.0, len(positions)))
+        self.positions, self.k, self.kernel = positions, k, kernel
+        self._tables = tables or tuple(map(GrowingArray, _krige(positions, k, kernel, 0)))
+        self._earlier_operator = earlier_operator  # of the first nodes, with no recent entries
+        # [M, k] and [M, k], padded with node 0 at weight 0; and [M], infinite at the first node.
+        self.parents, self.weights, self.variances = (table.values for table in self._tables)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ParentGraph, (self.positions, self.k, self.kernel, self._tables)
+
+    def with_kernel(self, kernel: KrigingKernel) -> "ParentGraph":
+        return ParentGraph(self.positions, self.k, kernel)
+
+    def with_newcomers(self, new: Positions) -> "ParentGraph":
+        positions, tables = self.positions.extended(new), self._tables
+        rows = _krige(positions, self.k, self.kernel, self.num_nodes)
+        if wider := rows[0].shape[1] - self.parents.shape[1]:
+            padded = (np.pad(table.values, ((0, 0), (0, wider))) for table in tables[:2])
+            tables = (*map(GrowingArray, padded), tables[2])
+        tables = tuple(table.appended(more) for table, more in zip(tables, rows, strict=True))
+        return ParentGraph(positions, self.k, self.kernel, tables, self._earlier_operator)
+
+    def of_nodes(self, nodes: np.ndarray) -> "ParentGraph":
+        return ParentGraph(self.positions.of_nodes(nodes), self.k, self.kernel)
+
+    def innovations(self, first: int = 0) -> sp.csr_array:
+        """The rows r_m / v_m^¼ of the nodes from ``first`` on. Their Gram matrix is Ω."""
+        nodes = np.arange(first, self.num_nodes)
+        columns = np.column_stack([self.parents[first:], nodes])
+        values = np.column_stack([-self.weights[first:], np.ones(len(nodes))])
+        values *= self.variances[first:, None] ** -0.25
+        starts = np.arange(len(nodes) + 1) * columns.shape[1]
+        shape = len(nodes), self.num_nodes
+        rows = compact(sp.csr_array((values.ravel(), columns.ravel(), starts), shape=shape))
+        rows.eliminate_zeros()
+        return rows
+
+    @cached_property
+    def operator(self) -> Graph:
+        """Ω in the form of a Laplacian: its diagonal as degrees, less edges of either sign."""
+        earlier = self._earlier_operator
+        first = 0 if earlier is None else earlier.num_nodes
+        rows = self.innovations(first)
+        added = sp.csr_array(rows.T) @ rows if earlier is None else _outer_products(rows)
+        diagonal = added.diagonal()
+        if earlier is None:
+            added.sort_indices()
+            added.setdiag(0)
+            added.eliminate_zeros()
+            added.data *= -1
+            self._earlier_operator = Graph(compact(added), degree=diagonal)
+            return self._earlier_operator
+        diagonal[:first] += earlier.degree
+        apart = added.row != added.col
+        recent = added.row[apart], added.col[apart], -added.data[apart]
+        operator = Graph(earlier.matrix, recent, diagonal)
+        if added.nnz > _MAX_RECENT_ENTRIES:
+            self._earlier_operator = Graph(operator.matrix, degree=diagonal)
+        return operator
+
+    def reordered(self, device: torch.device) -> tuple[np.ndarray | None, Adjacency]:
+        return self.operator.reordered(device)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(self.positions.points.tobytes())
+        digest.update(self.positions.covariates.tobytes())
+        return f"{self.num_nodes} nodes, k={self.k}, {self.kernel}, hash {digest.hexdigest()[:12]}"
+
+    def entries(self) -> dict[str, Tensor | None]:
+        *before, drift, isotropy, shared_error = astuple(self.kernel)
+        numbers = [*before, isotropy, shared_error, *drift]
+        return self.positions.entries() | {
+            "num_nearest": torch.tensor(self.k),
+            "kriging_kernel": torch.tensor(numbers, dtype=torch.float64),
+        }
+
+    @classmethod
+    def load(cls, saved: Mapping[str, Tensor], num_nodes: int) -> "ParentGraph":
+        positions, numbers = Positions.load(saved, num_nodes), saved["kriging_kernel"]
+        if numbers.shape != (expected := 6 + positions.covariates.shape[1],):
+            raise ValueError(
+                f"kriging_kernel must have shape [{expected}], got {list(numbers.shape)}"
+            )
+        length, sill, nugget, smoothness, isotropy, shared_error, *drift = numbers.tolist()
+        kernel = KrigingKernel(
+            length, sill, nugget, smoothness, tuple(drift), isotropy, shared_error
+        )
+        return cls(positions, int(saved["num_nearest"]), kernel)
+
+
+def _outer_products(rows: sp.csr_array) -> sp.coo_array:
+    """rowsᵀ rows, sorted by row, at a cost in the number of their entries."""
+    used, columns = np.unique(rows.indices, return_inverse=True)
+    narrow = sp.csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], len(used)))
+    product = (sp.csr_array(narrow.T) @ narrow).tocoo()
+    entries = product.data, (used[product.row], used[product.col])
+    return sp.coo_array(entries, shape=(rows.shape[1],) * 2)
+
+
+def _krige(
+    positions: Positions, k: int, kernel: KrigingKernel, first: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The parents, weights and variances of the nodes from ``first`` on."""
+    size = len(positions)
+    parents = positions.nearest_earlier(first, max(1, min(k, size - 1)))[0]
+    weights, variances = np.zeros(parents.shape), np.full(len(parents), np.inf)
+    step = max(1, _KRIGED_ENTRIES // parents.shape[1] ** 2)
+    for start in range(max(first, 1), size, step):
+        nodes = np.arange(start, min(start + step, size))
+        at = nodes - first, slice(nodes[-1])  # no node has more parents than its number
+        weights[at], variances[at[0]] = Neighbourhoods.of(positions, nodes, parents[at]).krige(
+            kernel
+        )
+    return parents.clip(0).astype(np.int32), weights, variances
