@@ -24,6 +24,7 @@ from torch_nrlrg._torch.distributed import Group, total
 # the product with the features.
 _TILE_ENTRIES = 2**19
 _TILE_ROWS = 2048
+_ACCUMULATED_ENTRIES = 2**17
 
 
 def collect(batch: Batch, bias: bool, group: Group = None, *, squares: bool = False) -> Statistics:
@@ -71,7 +72,7 @@ def _of_series(batch: Batch, mean: Tensor | None, gram: Tensor, with_squares: bo
     design, targets, shape = design_rows(batch.features, mean), batch.targets, batch.targets.shape
     weights = design.new_ones(len(design)) if batch.weights is None else batch.weights.detach()
     weighted = design if batch.weights is None else design * batch.weights[:, None]
-    weight, size = float(weights.sum()), design.shape[1]
+    weight, size = float(len(design) if batch.weights is None else weights.sum()), design.shape[1]
     cross, squares, missed = _sums(weighted, weights, targets.flatten(1), batch, with_squares)
     observed = design.new_full(shape[1:], weight)
     if missed.size:
@@ -101,6 +102,8 @@ def _sums(
         cross = (weighted.T @ targets).T
         if not with_squares:
             return cross, None, missed
+        if batch.weights is None:
+            return cross, _column_squares(targets.detach()), missed
     height = max(1, min(count, _TILE_ROWS))
     width = min(num_series, _TILE_ENTRIES // height)
     weighted, targets, buffer = (
@@ -118,8 +121,9 @@ def _sums(
             copy = buffer[: tile.numel()].view(tile.shape)
             if cross is None:
                 at = _zero_gaps(copy.copy_(tile))
-                rows.append(at // tile.shape[1] + top)
-                series.append(at % tile.shape[1] + left)
+                row = at // tile.shape[1]
+                rows.append(row + top)
+                series.append(at - row * tile.shape[1] + left)
                 sums[across].addmm_(copy.T, weighted[down])
                 tile = copy
             if with_squares:
@@ -132,6 +136,15 @@ def _sums(
         gaps = sp.csr_array((np.ones(len(at_gaps[0]), bool), at_gaps), shape=(num_series, count))
         cross, missed = sums, MissedRows.of_counts(np.diff(gaps.indptr), gaps.indices)
     return cross, squares if with_squares else None, missed
+
+
+def _column_squares(targets: Tensor) -> Tensor:
+    """In one pass: torch's own reductions across rows take several times as long."""
+    first, *others = targets.split(max(1, _ACCUMULATED_ENTRIES // targets.shape[1]))
+    sums = first.square()
+    for rows in others:
+        sums[: len(rows)].addcmul_(rows, rows)
+    return sums.sum(0)
 
 
 def _zero_gaps(tile: Tensor) -> np.ndarray:

@@ -41,8 +41,18 @@ def least_alphas(system: System, coefficients: Tensor | None = None) -> Tensor:
     return (needed - basis.values).clamp_min(0).masked_fill(is_exact, 0)
 
 
+def may_cancel(system: System) -> bool:
+    """False where no combination of the features is far smaller than its terms."""
+    values = system.basis.values
+    return len(values) < len(system.statistics.gram) or not (
+        float(values[0]) > _CANCELLING * system.statistics.energy
+    )
+
+
 def warn_if_collinear(system: System, coefficients: Tensor) -> None:
     basis, alpha = system.basis, system.settings.alpha
+    if not may_cancel(system):
+        return
     least = least_alphas(system, coefficients)
     if alpha == 0:  # then what G does not resolve is left out, by definition
         least = least.masked_fill(basis.values <= basis.noise, 0)

@@ -57,6 +57,12 @@ class Statistics:
     def has_gaps(self) -> bool:
         return self.missed.size > 0 or bool((self.slots != SHARED).any())
 
+    @cached_property
+    def energy(self) -> float:
+        """The weighted sum of squares of all features, not centred."""
+        offset = 0.0 if self.mean is None else self.weight * float(self.mean @ self.mean)
+        return float(self.gram.trace()) + offset
+
     @property
     def design_gram(self) -> Tensor:
         """[R, R], the Gram matrix of a complete series."""

@@ -121,7 +121,9 @@ class System:
             listed = _listed(missed, history, statistics.mean, directions.vectors)
         if dense is None and listed is None and share.all():
             return Blocks(directions.values[None])
-        magnitudes = statistics.design_gram.diagonal() @ directions.vectors.square()
+        magnitudes = None
+        if dense or listed:
+            magnitudes = statistics.design_gram.diagonal() @ directions.vectors.square()
         return Blocks(directions.values[None], share, dense, listed, magnitudes)
 
     def equations(
@@ -142,8 +144,11 @@ class System:
 
     def uninformed_nodes(self, first: int = 0) -> list[int]:
         """Nodes from ``first`` on whose weights or level no reading reaches."""
-        empty = (self.statistics.observed < _FORGOTTEN).cpu().numpy()
+        empty = self.statistics.observed.cpu().numpy() < _FORGOTTEN
         if empty[first:].any() and self.settings.beta > 0 and self.settings.level_beta > 0:
+            last = np.array([len(empty) - 1])
+            if first == last[0] and not empty[self.graph.neighbours_of(last)].all(0).any():
+                return []  # the usual lone newcomer, settled by its neighbours
             for channel in empty.T:
                 if len(nodes := np.flatnonzero(channel)):
                     channel[nodes] = self.graph.enclosed_groups(nodes) >= 0

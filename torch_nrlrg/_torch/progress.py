@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 import torch.distributed as dist
@@ -21,22 +21,28 @@ def silenced(quiet: bool = True) -> Iterator[None]:
         _silenced.reset(token)
 
 
-def progress(name: str, total: int | None = None, unit: str = "steps") -> tqdm:
-    """A bar that shows only on a terminal, on the first rank, and once the call has taken long."""
-    quiet = (
-        _silenced.get()
-        or os.environ.get("NRLRG_PROGRESS") == "0"
-        or (dist.is_available() and dist.is_initialized() and dist.get_rank() > 0)
-    )
-    return _Bar(
-        desc=name,
-        total=total,
-        unit=f" {unit}",
-        delay=_QUIET_SECONDS,
-        leave=False,
-        disable=quiet or None,  # None leaves it to tqdm's test for a terminal
-    )
-
-
 class _Bar(tqdm):
     monitor_interval = 0  # tqdm's watcher thread would make a later fork unsafe
+
+
+class _NoBar(AbstractContextManager):
+    def update(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+
+def progress(name: str, total: int | None = None, unit: str = "steps") -> _Bar | _NoBar:
+    """A bar that shows only on a terminal, on the first rank, and once the call has taken long."""
+    if (
+        total == 1
+        or _silenced.get()
+        or os.environ.get("NRLRG_PROGRESS") == "0"
+        or (dist.is_available() and dist.is_initialized() and dist.get_rank() > 0)
+    ):
+        return _NoBar()
+    # disable=None leaves it to tqdm's test for a terminal.
+    return _Bar(
+        desc=name, total=total, unit=f" {unit}", delay=_QUIET_SECONDS, leave=False, disable=None
+    )

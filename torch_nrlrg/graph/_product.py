@@ -23,7 +23,8 @@ class Adjacency:
             flat = x.flatten(1)
             if self.is_dense:
                 return torch.mm(self._dense_single, flat, out=torch.empty_like(flat)).view_as(x)
-            return bag_product(*self._parts[:2], self._single_weights, flat).view_as(x)
+            starts, columns, _ = self._parts
+            return bag_product(starts, columns, self._single_weights, flat).view_as(x)
         if out is None:
             out = x.new_empty(self.matrix.shape[0], *x.shape[1:])
         flat = out.flatten(1)

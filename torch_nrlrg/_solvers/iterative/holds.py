@@ -46,21 +46,20 @@ def by_neighbours(equations: Equations, loose: Tensor) -> Tensor:
     series, laplacian = loose.flatten().nonzero()[:, 0], equations.laplacian
     assert laplacian is not None
     assert laplacian.outward is not None
-    mask = loose.cpu().numpy()
+    mask, degree, matrix = loose.cpu().numpy(), laplacian.diagonal.cpu().numpy(), laplacian.links.matrix
     conductance = np.zeros(mask.shape)
     for channel in np.flatnonzero(mask.any(0)):
         nodes = np.flatnonzero(mask[:, channel])
-        edges = laplacian.links.matrix[nodes]
-        direct = edges @ ~mask[:, channel] + laplacian.outward[nodes]
-        conductance[nodes, channel] = _best_paths(edges, nodes, direct)
+        direct = (matrix @ (1.0 - mask[:, channel]) + laplacian.outward)[nodes]
+        if (2 * direct < degree[nodes]).any():
+            direct = _best_paths(matrix[nodes], nodes, direct)
+        conductance[nodes, channel] = direct
     strength = of_channels(laplacian.strength / equations.ridge, series)
     return (torch.from_numpy(conductance[mask]).to(strength)[:, None] * strength).clamp_max(1)
 
 
 def _best_paths(edges: sp.csr_array, nodes: np.ndarray, direct: np.ndarray) -> np.ndarray:
     """Conductances: the resistances along a path add up."""
-    if (2 * direct >= edges.sum(1)).all():
-        return direct
     links = sp.vstack([edges[:, nodes], sp.csr_array(direct[None])], format="csr")
     links.resize(len(nodes) + 1, len(nodes) + 1)
     links.eliminate_zeros()

@@ -37,9 +37,6 @@ class Operator:
         self.shape = (len(equations.couplings[0].diagonal), channels, self.ridge.shape[1])
         # Fresh memory costs more than the arithmetic done in it, so one vector is reused.
         self.scratch = self.ridge.new_empty(self.shape)
-        self.stiffness = 1 + sum(
-            c.diagonal.mean() * c.strength / self.ridge for c in equations.couplings
-        )
         self.is_complete = blocks.share is None and equations.pooling is None
         self.use_single = all(float(c.diagonal.max()) < _SINGLE_RANGE for c in equations.couplings)
         self.softest = 1.0  # the least eigenvalue that CG has met, after preconditioning
@@ -240,6 +237,12 @@ class Operator:
         held = self.ridge if self.equations.pooling is None else self.ridge + self.equations.pooling
         relative = torch.mul(residual, (held * scale).reciprocal(), out=self.scratch)
         return torch.linalg.vector_norm(relative.flatten(1), dim=1)
+
+    @cached_property
+    def stiffness(self) -> Tensor:
+        """By how much the couplings raise a typical complete node's diagonal."""
+        raised = sum(c.diagonal.mean() * c.strength for c in self.equations.couplings)
+        return 1 + raised / self.ridge
 
     @cached_property
     def _node_stiffness(self) -> Tensor:
