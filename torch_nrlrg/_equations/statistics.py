@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._equations.gap_grams import check_memory, fits_in_memory, grams_without
+from torch_nrlrg._equations.known_gaps import KnownGaps
 from torch_nrlrg._equations.missed_rows import MissedRows
 from torch_nrlrg._input.arrays import all_finite
 from torch_nrlrg._torch.spare_rows import append, with_room
@@ -52,6 +53,14 @@ class Statistics:
     missed: MissedRows
     history: History | None
     root: Tensor | None = None  # [N, K] with rootᵀ root = G, while N < K
+
+    @property
+    def known_gaps(self) -> KnownGaps | None:
+        """A cache, and no field: statistics derived from these start without it."""
+        return vars(self).get("_known_gaps")
+
+    def remember(self, known: KnownGaps | None) -> None:
+        vars(self)["_known_gaps"] = known
 
     @cached_property
     def has_gaps(self) -> bool:

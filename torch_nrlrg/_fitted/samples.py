@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_nrlrg._equations.basis import decompose
 from torch_nrlrg._equations.collecting import collect
@@ -52,6 +52,7 @@ class Samples:
     def system(self, graph: Graph, settings: Settings) -> System:
         self.statistics.check()
         statistics = self.statistics.settled().ready_to_grow()
+        statistics.remember(self.statistics.known_gaps)
         return System(graph, statistics, decompose(self.statistics), settings)
 
     def merged(self, later: "Samples", forget: float = 1.0) -> "Samples":
@@ -62,6 +63,12 @@ class Samples:
             )
             raise ValueError(f"targets must have shape {expected} like the earlier ones, got {got}")
         statistics = self.statistics.scaled(forget).merged(later.statistics)
+        known, added, mean = self.statistics.known_gaps, later.statistics, statistics.mean
+        if known is not None and added.history is not None:
+            step = None if mean is None else nn.functional.pad(self.statistics.mean - mean, (0, 1))
+            statistics.remember(
+                known.followed_by(forget, step, added.history.root(mean), added.missed)
+            )
         angle = self.statistics.count * _TURN_PER_ROW
         cos, sin = math.cos(angle), math.sin(angle)
         turn = self.checksum.new_tensor([[cos, -sin], [sin, cos]])

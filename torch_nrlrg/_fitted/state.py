@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torch_nrlrg import _solvers
 from torch_nrlrg._equations.collecting import collect_newcomers
-from torch_nrlrg._equations.conditioning import warn_if_collinear
+from torch_nrlrg._equations.conditioning import may_cancel, warn_if_collinear
 from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._equations.statistics import Statistics
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._fitted.readout import Readout, cancels
 from torch_nrlrg._fitted.samples import Samples
@@ -35,7 +34,7 @@ class State:
     def solve(cls, system: System, samples: Samples, guess: Tensor | None = None) -> "State":
         solved = _solvers.choose(system).fit(system, guess)
         warn_of_uninformed(system)
-        readout = checked_readout(solved, system.statistics)
+        readout = checked_readout(solved, system)
         warn_if_collinear(system, solved.coefficients)
         return cls(system, samples.checksum, samples.layout, solved, readout)
 
@@ -72,7 +71,7 @@ class State:
         solved = _solvers.choose(system).grow(system, self.solved)
         warn_of_uninformed(system, old)
         if solved.edit is None:
-            readout = checked_readout(solved, system.statistics)
+            readout = checked_readout(solved, system)
         else:
             added = Readout.of(solved.coefficients[old:], statistics.mean, False)
             readout = self.readout.extended(added)
@@ -106,10 +105,11 @@ class State:
             raise
 
 
-def checked_readout(solved: Solved, statistics: Statistics) -> Readout:
-    coefficients = solved.coefficients
+def checked_readout(solved: Solved, system: System) -> Readout:
+    coefficients, statistics = solved.coefficients, system.statistics
     check_finite(coefficients)
-    return Readout.of(coefficients, statistics.mean, cancels(coefficients, statistics))
+    needs_double = may_cancel(system) and cancels(coefficients, statistics)
+    return Readout.of(coefficients, statistics.mean, needs_double)
 
 
 def check_finite(coefficients: Tensor) -> None:

@@ -38,7 +38,7 @@ class KrigedState(State):
         coefficients, drift = WholeGraph(system).solve(_right_side(system, readings, 0), guess)
         warn_of_uninformed(system)
         solved = Solved("cg", coefficients, system.variances_given_parents(), drift)
-        readout = checked_readout(solved, system.statistics)
+        readout = checked_readout(solved, system)
         return cls(system, samples.checksum, samples.layout, solved, readout, readings)
 
     def joined_by(self, graph: ParentGraph, newcomers: Batch) -> "KrigedState":

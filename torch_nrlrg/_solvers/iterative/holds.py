@@ -46,7 +46,11 @@ def by_neighbours(equations: Equations, loose: Tensor) -> Tensor:
     series, laplacian = loose.flatten().nonzero()[:, 0], equations.laplacian
     assert laplacian is not None
     assert laplacian.outward is not None
-    mask, degree, matrix = loose.cpu().numpy(), laplacian.diagonal.cpu().numpy(), laplacian.links.matrix
+    mask, degree, matrix = (
+        loose.cpu().numpy(),
+        laplacian.diagonal.cpu().numpy(),
+        laplacian.links.matrix,
+    )
     conductance = np.zeros(mask.shape)
     for channel in np.flatnonzero(mask.any(0)):
         nodes = np.flatnonzero(mask[:, channel])

@@ -5,8 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_nrlrg._equations.known_gaps import KnownGaps
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._solvers.iterative import local_growth
+from torch_nrlrg._solvers.iterative.long_lists import RunningGaps
 from torch_nrlrg._solvers.iterative.operator import Operator
 from torch_nrlrg._solvers.iterative.refinement import refine
 from torch_nrlrg._solvers.result import Drift, Solved
@@ -49,7 +51,13 @@ class WholeGraph:
         directions, tol = self.system.directions, self.system.settings.tol
         if directions.ridge.numel() == 0:
             return torch.zeros_like(rhs), None
-        if guess is not None:
+        running = self.operator.running_gaps
+        # The kept product must cover every direction, and be that of the solution, not an adjoint.
+        if guess is None or directions.num_dropped:
+            running = None
+        if running is not None and (known := self.system.statistics.known_gaps) is not None:
+            guess = self._resume(running, known)
+        elif guess is not None:
             guess = directions.rotate(guess)
             if len(guess) < len(rhs):
                 guess = torch.nn.functional.pad(guess, (0, 0, 0, 0, 0, len(rhs) - len(guess)))
@@ -61,7 +69,21 @@ class WholeGraph:
         x, drift = refine(operator, rhs, guess, tol, self.nodes)
         operator.softest, operator.use_single = softest, use_single
         drift = Drift(drift.scale, self._restore(drift.leftover))
+        if running is not None and running.last is not None:
+            parts = (directions.unrotate(self._restore(part)) for part in running.last)
+            self.system.statistics.remember(KnownGaps(next(parts), next(parts), running.rounding))
         return directions.unrotate(self._restore(x)), drift
+
+    def _resume(self, running: RunningGaps, known: KnownGaps) -> Tensor:
+        """The first guess, whose product with the lists is known."""
+        directions, statistics = self.system.directions, self.system.statistics
+        is_listed = torch.from_numpy(statistics.missed.counts > 0).to(self.system.device)
+        product = directions.rotate(known.product).mul_(
+            is_listed.view_as(statistics.slots)[..., None]
+        )
+        guess = self._reorder(directions.rotate(known.coefficients))
+        running.last, running.rounding = (guess.clone(), self._reorder(product)), known.rounding
+        return guess
 
     def _reorder(self, rows: Tensor) -> Tensor:
         return rows if self.nodes is None else rows.index_select(0, self.order)
