@@ -19,12 +19,12 @@ from torch_nrlrg._equations.statistics import (
 )
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._torch.distributed import Group, total
+from torch_nrlrg._torch.reductions import sum_of_squares
 
 # Targets are read in tiles that stay in the cache: a masked copy of them all costs more than
 # the product with the features.
 _TILE_ENTRIES = 2**19
 _TILE_ROWS = 2048
-_ACCUMULATED_ENTRIES = 2**17
 
 
 def collect(batch: Batch, bias: bool, group: Group = None, *, squares: bool = False) -> Statistics:
@@ -103,7 +103,7 @@ def _sums(
         if not with_squares:
             return cross, None, missed
         if batch.weights is None:
-            return cross, _column_squares(targets.detach()), missed
+            return cross, sum_of_squares(targets.detach()), missed
     height = max(1, min(count, _TILE_ROWS))
     width = min(num_series, _TILE_ENTRIES // height)
     weighted, targets, buffer = (
@@ -136,15 +136,6 @@ def _sums(
         gaps = sp.csr_array((np.ones(len(at_gaps[0]), bool), at_gaps), shape=(num_series, count))
         cross, missed = sums, MissedRows.of_counts(np.diff(gaps.indptr), gaps.indices)
     return cross, squares if with_squares else None, missed
-
-
-def _column_squares(targets: Tensor) -> Tensor:
-    """In one pass: torch's own reductions across rows take several times as long."""
-    first, *others = targets.split(max(1, _ACCUMULATED_ENTRIES // targets.shape[1]))
-    sums = first.square()
-    for rows in others:
-        sums[: len(rows)].addcmul_(rows, rows)
-    return sums.sum(0)
 
 
 def _zero_gaps(tile: Tensor) -> np.ndarray:

@@ -15,13 +15,13 @@ from torch_nrlrg._equations.basis import Basis
 from torch_nrlrg._equations.gap_grams import grams_without
 from torch_nrlrg._equations.missed_rows import MissedRows
 from torch_nrlrg._equations.settings import Settings
-from torch_nrlrg._equations.statistics import SHARED, History, Statistics
+from torch_nrlrg._equations.statistics import SHARED, History, Statistics, design_rows
 from torch_nrlrg._equations.terms import Blocks, Coupling, Dense, Equations, Listed
 from torch_nrlrg._torch.spare_rows import allocate
 from torch_nrlrg.graph._product import Adjacency
 from torch_nrlrg.graph._structure import Graph
 
-_ROTATED_ENTRIES = 2**19  # of Gram matrices at a time, so that the temporaries stay in the cache
+_ROTATED_ENTRIES = 2**18  # at a time, so that the temporaries stay in the cache
 _FORGOTTEN = 1e-290  # readings of less weight than this have lost their digits to underflow
 _LOST_PENALTY = 1e-14  # of an eigenvalue: a smaller α is rounded away beside it
 _SINGULAR = 1e-12  # of a complete series' block
@@ -198,8 +198,10 @@ def _listed(missed: MissedRows, history: History, mean: Tensor | None, vectors: 
         used, positions = missed.rows.unique(return_inverse=True)
         missed = MissedRows(missed.starts, positions.int())
         features, weights = features[used], weights[used]
-    if mean is None:
-        rows = features @ vectors
-    else:
-        rows = torch.addmm(vectors[-1], features - mean, vectors[:-1])
-    return Listed(missed, rows.mul_(weights.sqrt()[:, None]), matrices)
+    rows = features.new_empty(len(features), vectors.shape[1])
+    step = max(1, _ROTATED_ENTRIES // len(vectors))
+    for part, roots, out in zip(
+        *(v.split(step) for v in (features, weights.sqrt(), rows)), strict=True
+    ):
+        torch.mm(design_rows(part, mean), vectors, out=out).mul_(roots[:, None])
+    return Listed(missed, rows, matrices)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_nrlrg._solvers.iterative.operator import Operator
 
-_SINGLE_REACH = 2e-6  # what one round in float32 can reduce a residual by
+_SINGLE_REACH = 2e-7  # what one round in float32 can reduce a residual by
 _SINGLE_SOFTEST = 1e-4  # softer modes magnify float32's rounding beyond use
 _MAX_STEPS = 20_000
 _SMALLEST = 1e-300

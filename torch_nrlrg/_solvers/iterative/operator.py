@@ -204,7 +204,11 @@ class Operator:
     def in_single(self) -> tuple[Product, Preconditioner]:
         """In float32, for the unknowns x·√ridge."""
         unit = self.ridge.rsqrt()
-        return self.pinned.single(unit, self._single_gaps), self.preconditioner.single(unit)
+        product = self.pinned.single(unit, self._single_gaps)
+        preconditioner = self.preconditioner.single(unit)
+        if self.running_gaps and self.equations.laplacian and preconditioner.inverses is None:
+            preconditioner = replace(preconditioner, sweeps=product.couplings[0])
+        return product, preconditioner
 
     def residual(self, rhs: Tensor, x: Tensor, out: Tensor | None = None) -> Tensor:
         """rhs − F x, after solving for the rows of x that belong to weak groups."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_nrlrg._equations.terms import Coupling, Dense, Listed
 from torch_nrlrg.graph._product import bag_product, csr_tensor
 
+_SWEEPS = 3  # the gaps, which the sweeps leave out, then limit a step
 _CHUNK_ENTRIES = 2**17  # temporaries of this size stay in the cache
 
 
@@ -132,6 +133,8 @@ class Preconditioner:
     inverses: Dense | None = None
     # [C, r, r], for what all nodes share. Pooling does not hold that, yet is on the diagonal.
     common: Tensor | None = None
+    # Where a product with F is dear, Jacobi sweeps over this Laplacian save steps.
+    sweeps: Coupling | None = None
 
     def __call__(self, residual: Tensor, out: Tensor) -> Tensor:
         """``out`` must not be the residual."""
@@ -142,6 +145,10 @@ class Preconditioner:
             torch.div(residual, self.diagonal, out=out)
             if inverses is not None:
                 out.flatten(0, 1).index_copy_(0, inverses.series, _times_blocks(inverses, residual))
+        if (coupling := self.sweeps) is not None:
+            for _ in range(_SWEEPS):
+                torch.addcmul(residual, coupling.links.times(out), coupling.strength, out=out)
+                out.div_(self.diagonal)
         if self.common is not None:
             out.add_((self.common * residual.sum(0)[:, None]).sum(-1))
         return out

@@ -12,6 +12,7 @@ from torch_nrlrg._equations.terms import Equations
 from torch_nrlrg._solvers.iterative import chebyshev, conjugate_gradients, rounding
 from torch_nrlrg._solvers.iterative.operator import Operator
 from torch_nrlrg._solvers.result import Drift
+from torch_nrlrg._torch.reductions import sum_of_squares
 from torch_nrlrg.errors import ConvergenceError, NRLRGWarning
 
 _EPS = torch.finfo(torch.float64).eps
@@ -135,14 +136,14 @@ def refine(
 
 def _iterate(corrector: Corrector, rhs: Tensor, x: Tensor | None, tol: float) -> _Outcome:
     operator = corrector.operator
-    ridge_norms = _norms(operator, rhs) / operator.ridge
+    ridge_norms = _norms(rhs) / operator.ridge
     expected = ridge_norms / operator.stiffness  # a Jacobi step on a typical node
     if x is None and operator.weak is not None:
         x = torch.zeros_like(rhs)
     residual = rhs.clone() if x is None else operator.residual(rhs, x)
     error, is_first = math.inf, True
     for rounds_left in reversed(range(_MAX_ROUNDS)):
-        norms = expected if x is None else _norms(operator, x).maximum(_LEAST_GUESS * expected)
+        norms = expected if x is None else _norms(x).maximum(_LEAST_GUESS * expected)
         scale = _scale(operator, torch.minimum(ridge_norms, _ERROR_PER_TOLERANCE * norms))
         leftover = operator.measure(residual, scale)
         error, last = float(leftover.norm()), error
@@ -170,8 +171,8 @@ def _iterate(corrector: Corrector, rhs: Tensor, x: Tensor | None, tol: float) ->
     return _Outcome(solution, residual, Drift(scale, leftover), stalled)
 
 
-def _norms(operator: Operator, x: Tensor) -> Tensor:
-    norms = torch.mul(x, x, out=operator.scratch).sum(0).sqrt()
+def _norms(x: Tensor) -> Tensor:
+    norms = sum_of_squares(x).sqrt()
     if (norms < _SQUARES_UNDERFLOW).any():  # as after long forgetting
         unit = x.abs().amax(0).clamp_min(_SMALLEST)
         norms = (x / unit).square().sum(0).sqrt() * unit
