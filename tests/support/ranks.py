@@ -21,6 +21,7 @@ from torch.distributed.fsdp import fully_shard
 from training import GRAPH, INPUTS, WIDTH, OwnModule, arrays, loader, make_module, make_trainer
 
 from torch_nrlrg.backbones import MLP, RandomSigmoid
+from torch_nrlrg.graph import kriging_graph
 from torch_nrlrg.lightning import ArrayDataModule, GrowGraph, RefitHead
 from torch_nrlrg.lightning._subcommands import _Writer
 
@@ -77,8 +78,12 @@ def padded(folder):
 
 
 def growing(folder):
-    module = make_module(graph=None)
-    data = ArrayDataModule(X, GAPS, GRAPH, num_nodes=4, batch_size=13, split=(0.66, 0.17))
+    return grown(make_module(graph=None), X, GAPS, GRAPH)
+
+
+def grown(module, *source):
+    """The ranks share each batch unevenly."""
+    data = ArrayDataModule(*source, num_nodes=4, batch_size=13, split=(0.66, 0.17))
     trainer = trainer_for(GrowGraph({1: 5, 2: 6}), max_epochs=3)
     trainer.fit(module, data)
     return {"W": module.head.W, "val_rmse": trainer.callback_metrics["val_rmse"]}
@@ -179,12 +184,12 @@ def sharded(folder):
 
 
 def per_node(folder):
-    """PyG batches that the ranks share unevenly, on a graph that grows."""
     days = node_training.graphs(node_training.X, with_gaps(node_training.Y, 0.2))
-    data = ArrayDataModule(days, graph=GRAPH, num_nodes=4, batch_size=13, split=(0.66, 0.17))
-    module, trainer = node_training.node_module(graph=None), trainer_for(GrowGraph({1: 6}))
-    trainer.fit(module, data)
-    return {"W": module.head.W, "val_rmse": trainer.callback_metrics["val_rmse"]}
+    return grown(node_training.node_module(graph=None), days, None, GRAPH)
+
+
+def kriged(folder):
+    return grown(make_module(graph=None), X, GAPS, kriging_graph(X[:6, :2], 3, metric="euclidean"))
 
 
 def one_small_graph(folder):
@@ -200,7 +205,7 @@ JOBS |= {name: partial(step, name) for name in STEPS} | {
     job.__name__: job
     for job in (
         *(padded, growing, predicting, batch_norm, traffic, plain_ddp, sharded),
-        *(per_node, one_small_graph),
+        *(per_node, kriged, one_small_graph),
         *(other_graphs, other_fitted_graphs, one_bad_batch, nothing_to_train),
     )
 }

@@ -126,11 +126,10 @@ class ArrayDataModule(LightningDataModule):
 
     @property
     def graph(self) -> GraphLike:
-        """The graph among the first ``num_nodes`` nodes: a PyG ``Data``, or a kriging graph."""
+        """The graph among the first ``num_nodes`` nodes: a PyG ``Data``, or a ``KrigingGraph``."""
         if self._network is None:
             return None
-        network = self._network.of_nodes(np.arange(self.num_nodes))
-        return network.graph if network.is_kriged else network.as_data()
+        return self._network.of_nodes(np.arange(self.num_nodes)).for_users()
 
     def tensors(self, split: Literal["train", "val", "test"]) -> tuple[Any, Tensor]:
         """All raw inputs of a split, and the targets of all M nodes, in data-set order."""

@@ -37,16 +37,6 @@ class GrowGraph(Callback):
             raise ValueError("GrowGraph needs an ArrayDataModule with the graph of all nodes")
         if not callbacks_of(trainer, RefitHead):
             raise ValueError("GrowGraph needs RefitHead among the trainer's callbacks")
-        if head._cost.graph.positions is not None and data._network.positions is None:
-            raise ValueError(
-                "a head on a kriging graph grows by position, so GrowGraph needs the data module's "
-                "graph to be the kriging_graph of all nodes"
-            )
-        if head._cost.graph.positions is None and data._network.is_kriged:
-            raise ValueError(
-                "the data module has a kriging graph and the head another kind: make the head "
-                "without a graph, so that it takes the data module's"
-            )
         if (most := max(self.schedule.values())) > data.max_nodes:
             raise ValueError(f"the schedule asks for {most} nodes, the data has {data.max_nodes}")
         if head.num_samples == 0 and head.num_nodes >= most:
@@ -62,6 +52,9 @@ class GrowGraph(Callback):
             )
         # The head says how far a resumed run has come, so the callback needs no state.
         data.num_nodes = head.num_nodes
+        data._serve(pl_module, head)
+        network: Any = data._served_network()
+        network.check_can_grow(head)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         head = find_head(pl_module)[1]

@@ -264,7 +264,7 @@ class LRGModule(LightningModule):
             check_nodes(inputs, self.head.num_nodes)
 
     def _check_objective(self) -> None:
-        kriged = self.head._cost.graph.positions is not None
+        kriged = self.head.kernel is not None
         if self.hparams["objective"] == "loo" and (self.head.per_node or kriged):
             case = "on a kriging graph" if kriged else "with features per node"
             raise ValueError(f"objective='loo' has no closed form {case}: use 'cost' or 'holdout'")

@@ -13,7 +13,7 @@ from torch_nrlrg import graph as graphs
 from torch_nrlrg._input.labels.axis import Labels
 from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg.graph._forms import GraphLike
-from torch_nrlrg.graph._positions import Positions
+from torch_nrlrg.graph._kriging_parents import ParentGraph
 from torch_nrlrg.graph._structure import Graph
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning._sources import read_array
@@ -40,27 +40,55 @@ class Network:
             )
         return cls(*metadata.in_order_of(graph, names))
 
-    @property
-    def is_kriged(self) -> bool:
-        return self.graph.positions is not None
-
-    @property
-    def positions(self) -> Positions | None:
-        placement = self.metadata.placement
-        return self.graph.positions if placement is None else placement.positions
-
     def of_nodes(self, nodes: np.ndarray) -> "Network":
         if np.array_equal(nodes, np.arange(self.graph.num_nodes)):
             return self
         return Network(self.graph.of_nodes(nodes), self.metadata.of_nodes(nodes))
 
     def as_data(self) -> Data:
-        if self.is_kriged:
+        if isinstance(self.graph, ParentGraph):
             raise ValueError("a kriging graph has no edges for a backbone: use knn_graph here")
         edges = self.graph.matrix.tocoo()
         index = torch.stack([torch.tensor(nodes, dtype=torch.int64) for nodes in edges.coords])
         weights = torch.tensor(edges.data)
         return Data(edge_index=index, edge_weight=weights, num_nodes=self.graph.num_nodes)
+
+    def for_users(self) -> Data | graphs.KrigingGraph:
+        graph = self.graph
+        if not isinstance(graph, ParentGraph):
+            return self.as_data()
+        places = graph.positions
+        covariates = places.covariates if places.covariates.size else None
+        built = graphs.kriging_graph(
+            places.coordinates,
+            graph.k,
+            metric=places.metric,
+            covariates=covariates,
+            kernel=graph.kernel,
+        )
+        return replace(
+            built,
+            _names=self.metadata.names.nodes,
+            _coordinate_names=places.coordinate_names,
+            _covariate_names=places.covariate_names,
+        )
+
+    def check_can_grow(self, head: NRLRGHead) -> None:
+        own, others = head._cost.graph.positions, self.graph.positions
+        if own is None and others is not None:
+            raise ValueError(
+                "the data module has a kriging graph and the head another kind: make the head "
+                "without a graph, so that it takes the data module's"
+            )
+        if own is not None and not (
+            others is not None
+            and np.array_equal(own.coordinates, others.coordinates[: len(own)])
+            and np.array_equal(own.covariates, others.covariates[: len(own)])
+        ):
+            raise ValueError(
+                "a head on a kriging graph grows by position, so GrowGraph needs the data module's "
+                "graph to be a kriging_graph of all stations, with the head's first"
+            )
 
     def give_to(self, head: NRLRGHead) -> None:
         """To a head that is not fitted."""
@@ -68,12 +96,12 @@ class Network:
 
     def grow(self, head: NRLRGHead, targets: Any, features: Any) -> None:
         """Give a head on the first of these nodes the others."""
-        if head._cost.graph.positions is not None:  # it links its newcomers itself
-            assert self.positions is not None
-            coordinates = self.positions.coordinates[head.num_nodes :]
-            covariates = self.positions.covariates[head.num_nodes :]
-            wanted = head._cost.graph.positions.covariates.size and covariates.size
-            head.grow_at(coordinates, targets, covariates if wanted else None, features=features)
+        if (positions := self.graph.positions) is not None:  # the head links its newcomers itself
+            coordinates = positions.coordinates[head.num_nodes :]
+            covariates = positions.covariates[head.num_nodes :]
+            head.grow_at(
+                coordinates, targets, covariates if covariates.size else None, features=features
+            )
             return
         head.grow(self.graph, targets, features=features)
         known = head._metadata

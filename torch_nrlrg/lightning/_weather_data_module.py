@@ -3,7 +3,7 @@
 from typing import Any
 
 from torch_nrlrg.datasets._weather_snapshots import USWeatherDataset
-from torch_nrlrg.graph import knn_graph
+from torch_nrlrg.graph import knn_graph, kriging_graph
 from torch_nrlrg.lightning._data import ArrayDataModule
 
 
@@ -17,6 +17,7 @@ class WeatherDataModule(ArrayDataModule):
         horizon: Days by which the targets lie ahead of the inputs.
         complete_only: Leave out the four stations with gaps.
         neighbours: Per station in the graphs.
+        kriging: Make the nodes' graph a ``kriging_graph``, with elevation as its covariate.
         seed: Draws the stations, and all that ``ArrayDataModule`` draws.
         **kwargs: The other keyword arguments of ``ArrayDataModule``.
 
@@ -33,6 +34,7 @@ class WeatherDataModule(ArrayDataModule):
         horizon: int = 0,
         complete_only: bool = True,
         neighbours: int = 8,
+        kriging: bool = False,
         seed: int = 0,
         **kwargs: Any,
     ) -> None:
@@ -53,6 +55,14 @@ class WeatherDataModule(ArrayDataModule):
                 stations.inputs.unfold(0, window, 1).mT,
                 stations.targets[window - 1 :],
             )
-        graph = knn_graph(stations.output_graph.pos, neighbours, metric="geodesic")
+        places, heights = (
+            stations.output_graph.pos,
+            stations.weather.elevation[stations.output_stations],
+        )
+        graph = (
+            kriging_graph(places, covariates=heights)
+            if kriging
+            else knn_graph(places, neighbours, metric="geodesic")
+        )
         super().__init__(inputs, targets, graph, seed=seed, **kwargs)
         self.stations = stations
