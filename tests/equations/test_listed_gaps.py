@@ -52,7 +52,7 @@ def test_every_kind_of_series_at_once_in_many_tiles(keep_features, batch_size):
 def test_a_stream_with_long_lists_stays_exact(forget):
     features, targets, graph = random_problem(1060, 30, 8, density=1)
     targets = with_gaps(targets + 300, 0.07)
-    targets[1000:, 0] = torch.nan  # its list outgrows its limit on the way
+    targets[770:, 0] = torch.nan  # its list outgrows its limit on the way
     head = NRLRGHead(30, graph, beta=0.05, bias=True).fit(features[:1000], targets[:1000])
     assert head.state_dict()["gap_grams"].numel() == 0
     for row in range(1000, 1060):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_nrlrg._equations.missed_rows import MissedRows
 
@@ -48,7 +48,7 @@ def _subtract(
     whole: Tensor, rows: Tensor, missed: MissedRows, series: np.ndarray, out: Tensor
 ) -> None:
     counts, size = missed.counts, rows.shape[1]
-    padded = torch.nn.functional.pad(rows, (0, 0, 0, 1))
+    padded = nn.functional.pad(rows, (0, 0, 0, 1))
     series = series[np.argsort(-counts[series], kind="stable")]  # like lengths need little padding
     while len(series):
         longest = int(counts[series[0]])
@@ -56,7 +56,7 @@ def _subtract(
         part, series = series[:step], series[step:]
         index = np.full((len(part), longest), len(rows))
         index[np.arange(longest) < counts[part, None]] = missed.of_series(part).rows.numpy()
-        gathered = padded[torch.from_numpy(index)]
+        gathered = nn.functional.embedding(torch.from_numpy(index).to(rows.device), padded)
         out[part] = torch.baddbmm(whole, gathered.mT, gathered, alpha=-1)
 
 

@@ -128,7 +128,7 @@ class Statistics:
         counts, size = self.missed.counts, self.cross.shape[-1]
         share = self.observed.flatten().cpu().numpy() / (self.weight or 1.0)
         leaving = (counts > 0) & (share < _LEAST_LISTED_SHARE)
-        long = leaving | (counts > (size + size**2 / 16 if longest is None else longest))
+        long = leaving | (counts > (_longest_list(size) if longest is None else longest))
         if longest == 0 or fits_in_memory(len(self.gap_grams) + int(long.sum()), size):
             leaving = long
         if not leaving.any():
@@ -245,6 +245,11 @@ class Statistics:
         grams.addcmul_(grams[:, -1:, :].clone(), step[:, None])
         gram = torch.addr(self.gram, step[:-1], step[:-1], alpha=self.weight)
         return gram, torch.addcmul(self.cross, self.cross[..., -1:], step), grams
+
+
+def _longest_list(size: int) -> float:
+    """A Gram matrix costs R³ to rotate for each solve, and several solves' time to form."""
+    return 8 * size + size**2 / 16
 
 
 def design_rows(features: Tensor, mean: Tensor | None) -> Tensor:
