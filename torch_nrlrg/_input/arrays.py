@@ -82,7 +82,7 @@ def read_targets(value: ArrayLike, device: torch.device) -> tuple[Tensor, bool]:
     """In float64, where NaN marks a gap, and whether there may be one."""
     targets = as_tensor("targets", value).to(device, torch.float64)
     may_have_gaps = not math.isfinite(targets.detach().sum())
-    if may_have_gaps:
+    if may_have_gaps and not math.isfinite(targets.detach().nansum()):  # far cheaper than isinf
         _refuse("targets", "finite, or NaN for a gap", targets, targets.isinf())
     return targets, may_have_gaps
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg.datasets._downloaded_dataset import DownloadedDataset
-from torch_nrlrg.datasets._r_files import r_file_reader
+from torch_nrlrg.datasets._r_files import r_file_reader, with_quiet_gaps
 
 _COMMIT = "25d6ac6ffe7612a68b3c13ffa2106a3fccf804f6"
 _VARIABLES = ("Tmax", "Tmin", "TDP", "Precip")
@@ -77,4 +77,4 @@ class NOAAWeatherDataset(DownloadedDataset):
         self.station_ids = ids.astype(str).tolist()
         self.dates = calendar.astype("datetime64[D]").astype(str).tolist()
         coordinates = torch.tensor(table[["lat", "lon"]].to_numpy(np.float64)[first_rows])
-        return torch.from_numpy(readings).permute(1, 2, 0), coordinates.contiguous()
+        return with_quiet_gaps(torch.from_numpy(readings)).permute(1, 2, 0), coordinates.contiguous()

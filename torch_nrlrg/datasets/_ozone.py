@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg.datasets._downloaded_dataset import DownloadedDataset
-from torch_nrlrg.datasets._r_files import r_file_reader
+from torch_nrlrg.datasets._r_files import r_file_reader, with_quiet_gaps
 
 _COMMIT = "602651dedbd003915c017f87876a523d775892e3"
 
@@ -48,4 +48,4 @@ class OzoneDataset(DownloadedDataset):
         self.station_ids = ozone["station.id"].tolist()
         self.dates = [f"19{day[:2]}-{day[2:4]}-{day[4:]}" for day in ozone["dates"]]
         readings, positions = (torch.tensor(np.asarray(ozone[name])) for name in ("y", "lon.lat"))
-        return readings.contiguous(), positions.flip(1).contiguous()
+        return with_quiet_gaps(readings).contiguous(), positions.flip(1).contiguous()

@@ -1,8 +1,16 @@
 """R's data files, read by the optional package rdata."""
 
+import math
 from collections.abc import Callable
 from io import BytesIO
 from typing import Any
+
+from torch import Tensor
+
+
+def with_quiet_gaps(readings: Tensor) -> Tensor:
+    """R's NA is a signalling NaN, on which every NumPy operation would warn."""
+    return readings.masked_fill(readings.isnan(), math.nan)
 
 
 def r_file_reader(dataset: str) -> Callable[[bytes], dict[str, Any]]:

@@ -18,6 +18,7 @@ from torch_nrlrg._solvers.iterative.products import (
     Product,
     invert,
     invert_shifted,
+    squared_times,
 )
 from torch_nrlrg._solvers.iterative.weak_groups import WeakGroups
 
@@ -169,7 +170,7 @@ class Operator:
         chosen = torch.zeros(self.shape[:2], dtype=torch.bool, device=self.ridge.device).flatten()
         if (dense := blocks.dense) is not None and not rough:
             slack = self._rows(self.preconditioner.diagonal, dense.series).reciprocal()
-            squares = torch.bmm(slack[:, None], dense.matrices.square())[:, 0]
+            squares = squared_times(dense.matrices, slack)
             on_diagonal = dense.matrices.diagonal(dim1=1, dim2=2) * slack
             spread = (squares * slack - on_diagonal.square()).mean(-1)
             chosen[dense.series] = ~(spread < _FAR_FROM_DIAGONAL)

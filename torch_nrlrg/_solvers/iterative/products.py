@@ -163,6 +163,12 @@ class Preconditioner:
         )
 
 
+def squared_times(matrices: Tensor, rows: Tensor) -> Tensor:
+    """[P, r]: each row times its matrix with the entries squared, with no copy of them all."""
+    parts = [torch.bmm(rows[at, None], matrices[at].square()) for at in _chunks(matrices)]
+    return torch.cat(parts)[:, 0]
+
+
 def invert_shifted(matrices: Tensor, diagonals: Tensor) -> Tensor:
     """:func:`invert` of the matrices plus diagonals [P, r], with no other copy of them all."""
     inverses = torch.empty_like(matrices)
