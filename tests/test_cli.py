@@ -19,6 +19,8 @@ from torch_nrlrg.lightning import LRGModule, WeatherDataModule
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 MLP = CONFIGS / "mlp.yaml"
+# The traffic config needs files, and has its test in lightning/test_forecasting.py.
+WEATHER_CONFIGS = sorted(set(CONFIGS.glob("*.yaml")) - {CONFIGS / "traffic.yaml"})
 QUIET = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"]
 
 pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
@@ -46,7 +48,7 @@ def the_checkpoint():
     return path
 
 
-@pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("config", WEATHER_CONFIGS, ids=lambda path: path.stem)
 def test_config_trains_and_its_checkpoint_gives_the_same_predictions(config):
     settings = yaml.safe_load(config.read_text())
     run = nrlrg_in_processes if "devices" in settings["trainer"] else nrlrg

@@ -4,9 +4,12 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
+import xarray as xr
 from problems import relative_error
+from torch_geometric.utils import to_dense_adj
 from training import GRAPH, NODES
 
 from torch_nrlrg.lightning import WindowDataModule
@@ -27,6 +30,10 @@ def make_data(readings=None, graph=GRAPH, **options):
     return WindowDataModule(series() if readings is None else readings, graph, **defaults | options)
 
 
+def adjacency_of(inputs):
+    return to_dense_adj(inputs.edge_index, edge_attr=inputs.edge_weight)[0]
+
+
 @pytest.mark.parametrize("shape", [(STEPS, 2), (STEPS, NODES, 2)])
 @pytest.mark.parametrize("part", PARTS)
 def test_a_part_holds_every_window_within_its_own_steps(part, shape):
@@ -44,10 +51,7 @@ def test_a_part_holds_every_window_within_its_own_steps(part, shape):
     one, its_targets = data.datasets[part][3]
     np.testing.assert_array_equal(one.x, inputs.x[3])
     np.testing.assert_array_equal(its_targets, targets[3])
-    adjacency = torch.sparse_coo_tensor(
-        inputs.edge_index, inputs.edge_weight, check_invariants=True
-    )
-    assert relative_error(adjacency.to_dense(), GRAPH) < 1e-12
+    assert relative_error(adjacency_of(inputs), GRAPH) < 1e-12
 
 
 def test_scaling_knows_only_the_training_steps_of_the_first_nodes():
@@ -93,7 +97,28 @@ def test_frames_at_even_steps_are_read(frequency):
     np.testing.assert_array_equal(make_data(frame).tensors("val")[1], make_data().tensors("val")[1])
 
 
-FRAME = pd.DataFrame(series().numpy(), pd.date_range("2020", periods=STEPS))
+NAMES = list("abcdef")
+FRAME = pd.DataFrame(series().numpy(), pd.date_range("2020", periods=STEPS), NAMES)
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        FRAME,
+        xr.DataArray(FRAME).T,
+        pl.DataFrame({"day": FRAME.index.values, **FRAME.to_dict("list")}),
+    ],
+    ids=["pandas", "xarray", "polars"],
+)
+def test_labels_align_the_graph_and_the_covariates(readings):
+    covariates = pd.DataFrame({"step": np.arange(STEPS, dtype=float)}, FRAME.index)
+    graph = pd.DataFrame(np.asarray(GRAPH), NAMES, NAMES)
+    inputs, _ = make_data(readings, graph.iloc[::-1, ::-1], covariates=covariates[::-1]).tensors(
+        "val"
+    )
+    expected, _ = make_data(covariates=covariates.to_numpy()).tensors("val")
+    np.testing.assert_array_equal(inputs.x, expected.x)
+    assert relative_error(adjacency_of(inputs), GRAPH) < 1e-12
 
 
 @pytest.mark.parametrize(

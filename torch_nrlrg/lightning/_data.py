@@ -9,7 +9,6 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
-from torch_geometric.data import Data
 
 from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.numbers import non_negative
@@ -79,7 +78,7 @@ class ArrayDataModule(LightningDataModule):
         if targets is not None:
             inputs, targets, labels = paired(inputs, targets)
         fetch, count = read_source(inputs, targets)
-        train, val, test = _split(count, split)
+        train, val, test = split_in_order(count, split)
         first = fetch([0])[1]
         if first.dim() not in (2, 3):
             raise ValueError(f"a target must have shape [M] or [M, C], got {list(first.shape[1:])}")
@@ -212,7 +211,7 @@ class ArrayDataModule(LightningDataModule):
         )
 
 
-def _split(count: int, shares: tuple[float, float]) -> tuple[range, range, range]:
+def split_in_order(count: int, shares: tuple[float, float]) -> tuple[range, range, range]:
     if len(shares) != 2 or not (shares[0] > 0 and shares[1] >= 0 and sum(shares) <= 1 + 1e-9):
         raise ValueError(
             "split must be the shares for training and validation, with a sum of at most 1, "
@@ -222,7 +221,3 @@ def _split(count: int, shares: tuple[float, float]) -> tuple[range, range, range
     if first == 0 or (shares[1] > 0 and second == first):
         raise ValueError(f"{count} rows are too few for split={shares}")
     return range(first), range(first, second), range(second, count)
-
-
-def _as_data(graph: GraphLike, num_nodes: int) -> Data:
-    return Network.read(graph, num_nodes).as_data()

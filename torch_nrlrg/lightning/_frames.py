@@ -82,11 +82,11 @@ def paired(inputs: ArrayLike, targets: ArrayLike) -> tuple[ArrayLike, ArrayLike,
         )
     if any(frame and _out_of_order(labels) for frame, labels in zip(pandas, rows, strict=True)):
         raise ValueError("rows must be in time order to be split; call sort_index() first")
-    nodes = _named(second, 1)
+    nodes = named(second, 1)
     if len(first.axes) > 2 and same_set(first.labels(1), nodes):
         first = first.aligned(1, nodes, "the inputs' nodes", "accept")
-    columns = _named(first, -1) if len(first.axes) > 1 else None
-    labels = DataLabels(columns, nodes, _named(second, 2), rows[1] or rows[0], shifted)
+    columns = named(first, -1) if len(first.axes) > 1 else None
+    labels = DataLabels(columns, nodes, named(second, 2), rows[1] or rows[0], shifted)
     return first.values, second.values, labels
 
 
@@ -102,6 +102,6 @@ def _out_of_order(rows: Any) -> bool:
     return rows is not None and rows.are_times and not (rows.values[1:] >= rows.values[:-1]).all()
 
 
-def _named(table: Labelled, axis: int) -> Labels | None:
+def named(table: Labelled, axis: int) -> Labels | None:
     labels = table.labels(axis)
     return None if labels is None or labels.automatic else labels

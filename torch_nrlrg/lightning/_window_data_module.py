@@ -4,17 +4,13 @@ from numbers import Integral
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_nrlrg._input.arrays import ArrayLike
-from torch_nrlrg.graph._reading import GraphLike
-from torch_nrlrg.lightning._data import ArrayDataModule, _as_data, _split
-from torch_nrlrg.lightning._sources import read_array
-from torch_nrlrg.lightning._windows import Series, Windows, of_first_nodes
-
-# Months, and days on which the clocks change, differ by less; an absent row doubles a step.
-_UNEVENNESS = 1.5
+from torch_nrlrg.graph._forms import GraphLike
+from torch_nrlrg.lightning._data import ArrayDataModule, split_in_order
+from torch_nrlrg.lightning._series import Series
+from torch_nrlrg.lightning._windows import Windows, windows_of_nodes
 
 
 class WindowDataModule(ArrayDataModule):
@@ -23,6 +19,7 @@ class WindowDataModule(ArrayDataModule):
     Batches are ``(inputs, targets)`` in the caller's units. ``inputs`` is a PyG ``Data`` with the
     graph and ``x`` [N, M, window, 1 + D], the reading and then its covariates. ``targets`` is
     [N, M, horizon]. Gaps stay NaN in both. The steps are split first, so no step lies in two parts.
+    Frames are aligned by their labels: with each other, with the graph, and with a trained model.
 
     Args:
         readings: [time, M] at even steps, oldest first: a tensor, array, frame or .npy file.
@@ -57,9 +54,9 @@ class WindowDataModule(ArrayDataModule):
             if not isinstance(value, Integral) or value < 1:
                 raise ValueError(f"{name} must be an integer >= 1, got {value!r}")
         self.window, self.horizon = int(window), int(horizon)
-        self._series = series = _read_series(readings, covariates, graph)
+        series = Series.read(readings, covariates, graph)
         parts = dict(
-            zip(("train", "val", "test"), _split(len(series.readings), split), strict=True)
+            zip(("train", "val", "test"), split_in_order(len(series.readings), split), strict=True)
         )
         windows = {}
         for name, steps in parts.items():
@@ -71,7 +68,7 @@ class WindowDataModule(ArrayDataModule):
             windows[name] = Windows(series, steps, self.window, self.horizon)
         super().__init__(
             windows["train"],
-            graph=series.graph,
+            graph=series.network,
             split=(1, 0),
             batch_size=batch_size,
             standardize=False,
@@ -80,72 +77,23 @@ class WindowDataModule(ArrayDataModule):
             seed=seed,
         )
         self.datasets = windows  # type: ignore[assignment]
+        self._labels, self.scaler.columns = series.labels, series.labels.columns
         if standardize:
-            known = slice(len(parts["train"])), slice(self.num_nodes)
-            columns = series.readings[known], *series.covariates[known].unbind(-1)
-            moments = [_mean_and_std(values, column) for column, values in enumerate(columns)]
-            self.scaler.mean, self.scaler.std = torch.tensor(moments, dtype=torch.float64).T.clone()
+            self.scaler.mean, self.scaler.std = series.moments(len(parts["train"]), self.num_nodes)
 
     def latest(self) -> Data:
         """The last window, as a batch of one: the input for a forecast beyond the readings."""
-        end = len(self._series.readings)
-        inputs = self._series.inputs(torch.arange(end - self.window, end)[None])
-        return of_first_nodes(inputs, self.num_nodes)
+        windows: Any = self.datasets["train"]
+        end = len(windows.series.readings)
+        return self._served(windows.inputs(torch.arange(end - self.window, end)[None]))
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        inputs, targets = super().on_before_batch_transfer(batch, dataloader_idx)
-        return of_first_nodes(inputs, self.num_nodes), targets
+        if self._is_example(batch):
+            return batch
+        return self._served(batch[0]), batch[1][:, self._served_nodes()]
 
-
-def _read_series(readings: ArrayLike, covariates: ArrayLike, graph: GraphLike) -> Series:
-    _check_times(readings, covariates)
-    values = _finite_or_gap("readings", readings)
-    if values.dim() != 2 or not values.numel():
-        raise ValueError(f"readings must have shape [time, M], got {list(values.shape)}")
-    steps, nodes = values.shape
-    extra = (
-        torch.empty(steps, 0) if covariates is None else _finite_or_gap("covariates", covariates)
-    )
-    if extra.shape[:-1] not in ((steps,), (steps, nodes)):
-        raise ValueError(
-            f"covariates must have shape [{steps}, D] or [{steps}, {nodes}, D], "
-            f"got {list(extra.shape)}"
-        )
-    if graph is None:
-        raise ValueError(f"graph must be the graph of the readings' {nodes} nodes, got None")
-    return Series(values, extra[:, None] if extra.dim() == 2 else extra, _as_data(graph, nodes))
-
-
-def _finite_or_gap(name: str, value: ArrayLike) -> Tensor:
-    values = read_array(name, value)
-    if (bad := values.isinf()).any():
-        raise ValueError(
-            f"{name} must be finite, or NaN for a gap, got inf at index {bad.nonzero()[0].tolist()}"
-        )
-    return values if values.is_floating_point() else values.to(torch.get_default_dtype())
-
-
-def _check_times(readings: ArrayLike, covariates: ArrayLike) -> None:
-    if not hasattr(readings, "iloc"):
-        return
-    times = readings.index
-    if hasattr(covariates, "iloc") and not times.equals(covariates.index):
-        raise ValueError("readings and covariates must have the same index; align the frames first")
-    if times.dtype.kind != "M":
-        return
-    if not times.is_monotonic_increasing:
-        raise ValueError("readings must be in time order; call sort_index() first")
-    steps = times[1:] - times[:-1]
-    if times.freq is None and steps.max() > _UNEVENNESS * steps.min():
-        raise ValueError(
-            "readings must come at even steps, but their index skips or repeats times. Make the "
-            "absent rows gaps with asfreq(...), or pass to_numpy() to take the rows as they are."
-        )
-
-
-def _mean_and_std(values: Tensor, column: int) -> tuple[float, float]:
-    seen = values[~values.isnan()].double()
-    if not len(seen):
-        name = f"covariate {column - 1}" if column else "readings"
-        raise ValueError(f"the training steps of {name} hold nothing but gaps")
-    return float(seen.mean()), float(seen.std(correction=0)) or 1.0
+    def _served(self, inputs: Data) -> Data:
+        inputs = windows_of_nodes(inputs, torch.from_numpy(self._served_nodes()))
+        if self._orders.columns is not None:
+            inputs.x = inputs.x[..., self._orders.columns]
+        return inputs
