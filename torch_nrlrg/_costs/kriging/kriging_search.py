@@ -2,7 +2,7 @@
 
 α is that of each station's own ridge regression on held-out rows. The kernel best predicts each
 station's readings from its neighbours' regressions. The strengths best serve stations that keep
-only a few readings.
+only a few readings, and those that keep all.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from torch_nrlrg._costs.kriging.newcomer_trials import Trials, trials
+from torch_nrlrg._costs.kriging.old_stations import OldStations
 from torch_nrlrg._costs.kriging.own_ridge import OwnRidge, most_series
 from torch_nrlrg._costs.kriging.panel import HeldOut, Panel
 from torch_nrlrg._costs.protocol import Candidates
@@ -35,6 +36,8 @@ _STRENGTHS = Open(1.0, -2, 2, per_decade=4)  # about the number of readings that
 _ODDS = Open(1.0, -2, 2, per_decade=4)  # x stands for the share x / (1 + x)
 _LENGTHS = Open(1.0, -1, 2, per_decade=4, start=1)  # in spacings
 _DRIFTS = Open(1.0, -2, 1, per_decade=4, start=0)  # its square is a semivariance at one spacing
+# Newcomers must gain twice the fraction that the old stations lose, as in the paper's cost.
+_OLD_STATIONS_WEIGHT = 2 / 3
 _LEAST_SHARE = 0.01  # of the nugget and the isotropy, which keep the equations regular
 _FAR = 100.0  # a greater length or drift changes no weight, and only costs digits
 
@@ -62,10 +65,10 @@ def search(
         alphas, *strengths = _axes(whole, candidates)
         folds = _folds(batch, pairs, graph, settings)
         (alpha,), ridge = best([alphas], _ridge_score(folds))
-        kernel, groups = graph.kernel, []
-        if whole.neighbours.shape[1] and len(whole.tried) >= _LEAST_STATIONS:
+        kernel, folds = graph.kernel, [fold for fold in folds if _has_enough_stations(fold[0])]
+        if _has_enough_stations(whole):
             kernel = _best_kernel(whole, alpha, Scales.of(graph.positions), best)
-            groups = trials([fold for fold in folds if fold[0].neighbours.shape[1]], kernel, alpha)
+        rehearsal = _Rehearsal(folds, graph, kernel, alpha)
 
         def at(values: Sequence[float]) -> tuple[Settings, KrigingKernel]:
             beta, level, isotropy, shared = values
@@ -80,12 +83,14 @@ def search(
                 ),
             )
 
-        shared = _ODDS if settings.keep_features and groups else Listed([0.0])
-        chosen, newcomers = best(
-            [*strengths, _ODDS, shared], lambda v: _trial_score(groups, *at(v))
-        )
+        shared = _ODDS if settings.keep_features and rehearsal.new else Listed([0.0])
+        chosen, newcomers = best([*strengths, _ODDS, shared], lambda v: rehearsal.score(*at(v)))
     tuned, kernel = at(chosen)
-    return kernel, tuned, _tuning(ridge, newcomers, tuned, bool(groups))
+    return kernel, tuned, _tuning(ridge, newcomers, tuned, bool(folds))
+
+
+def _has_enough_stations(panel: Panel) -> bool:
+    return panel.neighbours.shape[1] > 0 and len(panel.tried) >= _LEAST_STATIONS
 
 
 def _share(odds: float) -> float:
@@ -169,14 +174,32 @@ def _best_kernel(
     return kernel_at(min(ends, key=score))
 
 
-def _trial_score(groups: list[list[Trials]], settings: Settings, kernel: KrigingKernel) -> float:
-    """The geometric mean over the numbers of readings."""
-    means = [_mean(trial.score(settings, kernel) for trial in group) for group in groups]
-    return math.prod(mean ** (1 / len(means)) for mean in means)
+class _Rehearsal:
+    """Scores strengths on the folds, for newcomers and for the old stations."""
+
+    def __init__(
+        self, folds: list[Fold], graph: ParentGraph, kernel: KrigingKernel, alpha: float
+    ) -> None:
+        self.old: list[OldStations] = []
+        self.new: dict[int, list[Trials]] = {}
+        for number, (panel, held) in enumerate(folds):
+            fits = panel.fits(alpha)
+            self.old.append(OldStations.of(panel, held, fits, graph, kernel))
+            for count, some in trials(panel, held, fits, kernel, alpha, (number, len(folds))):
+                self.new.setdefault(count, []).append(some)
+
+    def score(self, settings: Settings, kernel: KrigingKernel) -> float:
+        """A geometric mean of the mean squared errors."""
+        means = [
+            _mean(part.score(settings, kernel) for part in parts)
+            for parts in (self.old, *self.new.values())
+        ]
+        newcomers = math.prod(mean ** (1 / len(self.new)) for mean in means[1:])
+        return means[0] ** _OLD_STATIONS_WEIGHT * newcomers ** (1 - _OLD_STATIONS_WEIGHT)
 
 
 def _mean(sums: Iterable[np.ndarray]) -> float:
-    squares, weight = np.sum(list(sums), 0)
+    squares, weight = sum(sums, np.zeros(2))
     return float(squares / weight) if weight else 0.0
 
 

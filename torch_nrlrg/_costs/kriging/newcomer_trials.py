@@ -3,6 +3,7 @@
 Its neighbours stay at their own ridge regressions, so that a trial is one small solve.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,6 @@ from torch_nrlrg.graph._kriging_kernel import KrigingKernel
 
 # The number of readings, and of trials with it over all folds. Longer ones vary less.
 _TRIALS = {2: 1024, 8: 512, 32: 256}
-_SEED = 0  # of a generator of their own, so that tune is repeatable
 
 
 @dataclass(frozen=True)
@@ -49,41 +49,45 @@ class Trials:
 
 
 def trials(
-    folds: list[tuple[Panel, HeldOut]], kernel: KrigingKernel, alpha: float
-) -> list[list[Trials]]:
-    """For each number of readings that the folds have room for, its trials in each of them."""
-    random = np.random.default_rng(_SEED)
-    by_count: dict[int, list[Trials]] = {count: [] for count in _TRIALS}
-    for panel, held in folds:
-        fits, seen = panel.fits(alpha), ~panel.readings.isnan()
-        residuals = (panel.readings - panel.rows @ fits.T).nan_to_num_()
-        weights, variances = map(torch.from_numpy, panel.neighbourhoods.krige(kernel))
-        kriged = (weights[:, None] @ fits[panel.neighbours])[:, 0]
-        lengths = seen[:, panel.tried].sum(0).numpy()
-        in_order = torch.argsort(~seen[:, panel.tried].T, dim=1, stable=True)
-        is_weight = (panel.system.directions.penalty > 0).double()
-        penalty = alpha / panel.system.statistics.weight * is_weight
-        for count, number in _TRIALS.items():
-            if len(long_enough := np.flatnonzero(lengths > count)) == 0:
-                continue
-            picks = np.resize(random.permutation(long_enough), max(1, number // len(folds)))
-            starts = random.integers(lengths[picks] - count + 1)
-            tried = torch.from_numpy(picks)
-            at = in_order[tried[:, None], torch.from_numpy(starts[:, None] + np.arange(count))]
-            root, rows = panel.weights[at].sqrt(), panel.rows[at]
-            pairs = at[..., None], panel.neighbours[tried, None]
-            own = panel.readings[at, panel.tried[tried, None]]
-            by_count[count].append(
-                Trials(
-                    panel,
-                    held,
-                    tried,
-                    rows * root[..., None],
-                    kriged[tried],
-                    root * (own - (rows @ kriged[tried, :, None])[..., 0]),
-                    root * (blend(weights[tried, None], seen[pairs]) * residuals[pairs]).sum(-1),
-                    variances[tried, None].rsqrt(),
-                    panel.weights[at].sum(1, keepdim=True) * penalty,
-                )
-            )
-    return [group for group in by_count.values() if group]
+    panel: Panel,
+    held: HeldOut,
+    fits: Tensor,
+    kernel: KrigingKernel,
+    alpha: float,
+    fold: tuple[int, int],
+) -> Iterator[tuple[int, Trials]]:
+    """One fold's trials, for each number of readings that it has room for.
+
+    ``fold`` is its number, which seeds them so that tune is repeatable, and the number of folds.
+    """
+    random, seen = np.random.default_rng(fold[0]), ~panel.readings.isnan()
+    residuals = (panel.readings - panel.rows @ fits.T).nan_to_num_()
+    weights, variances = map(torch.from_numpy, panel.neighbourhoods.krige(kernel))
+    kriged = (weights[:, None] @ fits[panel.neighbours])[:, 0]
+    lengths = seen[:, panel.tried].sum(0).numpy()
+    in_order = torch.argsort(~seen[:, panel.tried].T, dim=1, stable=True)
+    penalty = alpha / panel.system.statistics.weight * panel.is_weight
+    for count, number in _TRIALS.items():
+        if len(long_enough := np.flatnonzero(lengths > count)) == 0:
+            return
+        picks = np.resize(random.permutation(long_enough), max(1, number // fold[1]))
+        starts = random.integers(lengths[picks] - count + 1)
+        tried = torch.from_numpy(picks)
+        at = in_order[tried[:, None], torch.from_numpy(starts[:, None] + np.arange(count))]
+        root, rows = panel.weights[at].sqrt(), panel.rows[at]
+        pairs = at[..., None], panel.neighbours[tried, None]
+        own = panel.readings[at, panel.tried[tried, None]]
+        yield (
+            count,
+            Trials(
+                panel,
+                held,
+                tried,
+                rows * root[..., None],
+                kriged[tried],
+                root * (own - (rows @ kriged[tried, :, None])[..., 0]),
+                root * (blend(weights[tried, None], seen[pairs]) * residuals[pairs]).sum(-1),
+                variances[tried, None].rsqrt(),
+                panel.weights[at].sum(1, keepdim=True) * penalty,
+            ),
+        )

@@ -42,6 +42,8 @@ class Panel:
     tried: Tensor  # [S], among the J
     neighbours: Tensor  # [S, k], among the J; k may be 0
     neighbourhoods: Neighbourhoods
+    nodes: np.ndarray  # [S], of the tried series
+    channels: np.ndarray  # [S]
 
     @classmethod
     def of(
@@ -60,7 +62,7 @@ class Panel:
         statistics = collect(own, settings.bias)
         statistics.check()
         system = System(graph, statistics, decompose(statistics), settings)
-        nodes = chosen // batch.targets.shape[2]
+        nodes, channels = np.divmod(chosen, batch.targets.shape[2])
         return cls(
             system,
             series,
@@ -70,7 +72,14 @@ class Panel:
             at[:, 0],
             at[:, 1:],
             Neighbourhoods.of(graph.positions, nodes[:, 0], nodes[:, 1:]),
+            nodes[:, 0],
+            channels[:, 0],
         )
+
+    @property
+    def is_weight(self) -> Tensor:
+        """[r], 0 at the level."""
+        return (self.system.directions.penalty > 0).double()
 
     def fits(self, alpha: float) -> Tensor:
         """[J, r], each series' own ridge regression."""
@@ -98,7 +107,7 @@ class HeldOut:
         rotated = design @ system.directions.vectors * root[:, None]
         return cls(rotated, readings.nan_to_num() * root, (~readings.isnan()).double(), weights)
 
-    def score(self, fits: Tensor, tried: Tensor) -> np.ndarray:
+    def score(self, fits: Tensor, tried: Tensor | slice) -> np.ndarray:
         """The sum of squared errors and the sum of weights, for ``fits`` of some tried series."""
         seen = self.seen[tried]
         errors = torch.addmm(self.readings[tried], fits, self.rows.T, alpha=-1).mul_(seen)
