@@ -294,3 +294,14 @@ def test_the_learning_rate_finder_leaves_the_penalties_rate_alone(as_callback, t
     trainer.fit(module, rows)
     assert rates[-1][0] == module.lr != 0.05
     assert {rate for _, rate in rates} == {0.07}
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+def test_a_compiled_module_trains_and_the_result_can_be_traced():
+    (inputs, targets), module = arrays(), make_module()
+    rows = loader(inputs, targets, 41)
+    make_trainer().fit(torch.compile(module, backend="eager"), rows, rows)
+    assert_fitted_on(module, inputs, targets)
+    module = LRGModule(module.backbone, module.head)
+    module.load_state_dict(module.state_dict())
+    assert torch.equal(module.to_torchscript(None, "trace", inputs)(inputs), module(inputs))

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchmetrics import MetricCollection
 
 from torch_nrlrg._torch.distributed import Group, report_failure
+from torch_nrlrg._torch.modes import eager
 from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning import _internals, _objectives, _staleness
@@ -111,7 +112,8 @@ class LRGModule(LightningModule):
 
     def forward(self, inputs: Any) -> Tensor:
         """Raw inputs to predictions [N, M] or [N, M, C]; node embeddings give [B·M], like ``y``."""
-        if not torch.compiler.is_compiling() and self._fit_is_unchecked:
+        recording = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        if not recording and self._fit_is_unchecked:
             self._warn_of_stale_fit()
         self._check_nodes(inputs)
         return self.head(self.features(inputs))
@@ -151,7 +153,7 @@ class LRGModule(LightningModule):
         if not self._is_trainable:
             return torch.zeros((), device=self.device, requires_grad=True)  # only the refit counts
         loss = self.loss(batch)
-        self.log("train_loss", loss, prog_bar=True, batch_size=1)
+        self._log_loss(loss)
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
@@ -324,6 +326,11 @@ class LRGModule(LightningModule):
         real = slice(None if length is None else max(0, length - self._rows_seen[index]))
         self._rows_seen[index] += len(targets)
         self.errors.update(self.head(features)[real], targets[real])
+
+    @eager
+    def _log_loss(self, loss: Tensor) -> None:
+        """Lightning's ``log`` fails under ``torch.compile``."""
+        self.log("train_loss", loss, prog_bar=True, batch_size=1)
 
     def _log_errors(self, stage: str) -> None:
         for name, value in self.errors.compute().items():

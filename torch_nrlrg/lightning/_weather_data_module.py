@@ -4,6 +4,7 @@ from typing import Any
 
 from torch_nrlrg.datasets._weather_snapshots import USWeatherDataset
 from torch_nrlrg.graph import knn_graph, kriging_graph
+from torch_nrlrg.graph._forms import GraphLike
 from torch_nrlrg.lightning._data import ArrayDataModule
 
 
@@ -55,14 +56,10 @@ class WeatherDataModule(ArrayDataModule):
                 stations.inputs.unfold(0, window, 1).mT,
                 stations.targets[window - 1 :],
             )
-        places, heights = (
-            stations.output_graph.pos,
-            stations.weather.elevation[stations.output_stations],
-        )
-        graph = (
-            kriging_graph(places, covariates=heights)
-            if kriging
-            else knn_graph(places, neighbours, metric="geodesic")
-        )
+        places, elevation = stations.output_graph.pos, stations.weather.elevation
+        graph: GraphLike = knn_graph(places, neighbours, metric="geodesic")
+        if kriging:
+            assert elevation is not None  # only older pickles lack it
+            graph = kriging_graph(places, covariates=elevation[stations.output_stations])
         super().__init__(inputs, targets, graph, seed=seed, **kwargs)
         self.stations = stations
