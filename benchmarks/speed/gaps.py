@@ -38,6 +38,10 @@ def fit_with_gaps(out):
         works = pair(*sizes)
         works[0].check_with_gaps(ours(works[0])())
         compare(name, [ours(work) for work in works])
+    works = pair(2000, 128)
+    fits = [ours(work, keep_features=False) for work in works]
+    works[0].check_with_gaps(fits[0]())
+    compare("fit, M = 2,000, K = 128, with keep_features=False", fits)
     works = pair(2000, 128, 512)
     compare("cost and backward, M = 2,000, K = 128, N = 512", [_step(work) for work in works])
 
@@ -48,14 +52,22 @@ def _step(work):
 
 
 def stream_with_gaps(out):
-    table("partial_fit of one row, M = 2,000, K = 128", "rows before", *COLUMNS)
+    table("partial_fit of one row, M = 2,000, K = 128", "rows before", *COLUMNS, "× the first")
     works = pair(2000, 128, 11_500)
-    for before in (1000, 11_000):
-        heads = [head_for(w).fit(w.features[:before], w.targets[:before]) for w in works]
-        compare(before, [_next_row(*each) for each in zip(heads, works, strict=True)], 1.5)
-        seen = slice(heads[0].num_samples)
-        so_far = replace(works[0], features=works[0].features[seen], targets=works[0].targets[seen])
-        so_far.check_with_gaps(heads[0].W)
+    starts = (1000, 11_000)
+    streams = [
+        (head_for(work).fit(work.features[:start], work.targets[:start]), work)
+        for start in starts
+        for work in works
+    ]
+    times = medians_in_turn([_next_row(*stream) for stream in streams], 6)
+    for start, slow, fast in zip(starts, times[::2], times[1::2], strict=True):
+        row(start, slow, fast, slow / fast, slow / times[0])
+    for head, work in streams[::2]:
+        seen = slice(head.num_samples)
+        replace(work, features=work.features[seen], targets=work.targets[seen]).check_with_gaps(
+            head.W
+        )
 
 
 def _next_row(head, work):

@@ -37,8 +37,8 @@ class Chebyshev:
         self.degree = self.coupling.diagonal.cpu().numpy()
         # Each node's hold by itself, scaled as if all directions were coupled at that strength.
         self.anchor = np.ones_like(self.degree)
-        if operator.looseness is not None:
-            nodes = (operator.looseness.series // operator.shape[1]).unique()
+        if operator.loose is not None:
+            nodes = (operator.loose.series // operator.shape[1]).unique()
             pull = self.coupling.diagonal[nodes, None, None] * self.coupling.strength
             own = (operator.pinned.diagonal[nodes] - pull).clamp_min(0) / self.coupling.strength
             least = (own * self.strength).nan_to_num(1.0).amin((1, 2)).clamp_max(1)

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torch_nrlrg._equations.gap_grams import fits_in_memory
 from torch_nrlrg._equations.terms import Dense, Equations
-from torch_nrlrg._solvers.iterative import holds
-from torch_nrlrg._solvers.iterative.holds import of_channels
-from torch_nrlrg._solvers.iterative.long_lists import RunningGaps, are_long
-from torch_nrlrg._solvers.iterative.looseness import WEAK_HOLD, Looseness
+from torch_nrlrg._solvers.iterative import hold_strength
+from torch_nrlrg._solvers.iterative.hold_strength import of_channels
+from torch_nrlrg._solvers.iterative.loose_series import WEAK_HOLD, LooseSeries
 from torch_nrlrg._solvers.iterative.products import (
     GapProduct,
     Preconditioner,
@@ -20,6 +19,7 @@ from torch_nrlrg._solvers.iterative.products import (
     invert_shifted,
     squared_times,
 )
+from torch_nrlrg._solvers.iterative.running_gaps import RunningGaps, are_long
 from torch_nrlrg._solvers.iterative.weak_groups import WeakGroups
 
 _TOO_STIFF = 1e7  # β·degree, from which rounding in L x comes near the default tolerance
@@ -42,7 +42,7 @@ class Operator:
         self.use_single = all(float(c.diagonal.max()) < _SINGLE_RANGE for c in equations.couplings)
         self.softest = 1.0  # the least eigenvalue that CG has met, after preconditioning
         self.weak: WeakGroups | None = None
-        self.looseness: Looseness | None = None
+        self.loose: LooseSeries | None = None
         self.running_gaps: RunningGaps | None = None
 
         gaps = None if blocks.listed is None else GapProduct(blocks.listed)
@@ -54,7 +54,7 @@ class Operator:
         self.preconditioner = Preconditioner(jacobi)
         soft = None
         if blocks.share is not None:
-            soft = None if rough else holds.soft_series(equations, self._single_gaps)
+            soft = None if rough else hold_strength.soft_series(equations, self._single_gaps)
             self._treat_loose(blocks.share, soft, rough)
         if (
             gaps
@@ -100,7 +100,7 @@ class Operator:
         return values.expand(self.shape)[series // self.shape[1], series % self.shape[1]]
 
     def _treat_loose(self, share: Tensor, soft: Tensor | None, rough: bool) -> None:
-        sparse = share <= holds.SPARSE_SHARE * share.amax(0)
+        sparse = share <= hold_strength.SPARSE_SHARE * share.amax(0)
         loose = sparse if soft is None else sparse | soft
         if not loose.any():
             return
@@ -111,13 +111,13 @@ class Operator:
         # What nothing holds is zero, and any term that keeps F regular leaves it so.
         self._pin(series, diagonal == 0, for_good=True)
         if self.equations.laplacian is not None:
-            self.looseness = found = Looseness(self.equations, sparse, loose)
+            self.loose = found = LooseSeries(self.equations, sparse, loose)
             self.weak, self.use_single = found.groups, self.use_single and found.is_resolved
             self._pin(series, found.pins, for_good=False)
 
     @property
     def is_in_doubt(self) -> bool:
-        return self.looseness is not None and self.looseness.is_in_doubt
+        return self.loose is not None and self.loose.is_in_doubt
 
     def _pin(self, series: Tensor, entries: Tensor, for_good: bool) -> None:
         """Hold these entries near zero: in the corrections, or in F itself."""
@@ -231,10 +231,10 @@ class Operator:
         softness = 1 / (_TOLERATED_SOFTNESS * self.softest * self.stiffness)
         steps = self.preconditioner(residual, self.scratch).mul_(self._node_stiffness)
         sizes = torch.linalg.vector_norm(steps.mul_(softness.clamp_min(1) / scale), dim=-1)
-        if self.looseness is not None:
-            loose = self.looseness.series
+        if self.loose is not None:
+            loose = self.loose.series
             errors = residual.flatten(0, 1)[loose] / of_channels(self.ridge * scale, loose)
-            at_worst = torch.linalg.vector_norm(errors / self.looseness.hold, dim=-1)
+            at_worst = torch.linalg.vector_norm(errors / self.loose.hold, dim=-1)
             sizes.view(-1)[loose] = torch.maximum(sizes.view(-1)[loose], at_worst)
         return torch.linalg.vector_norm(sizes, dim=-1)
 

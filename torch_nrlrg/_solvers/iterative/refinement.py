@@ -109,7 +109,7 @@ def refine(
             "very large. Raise tol, lower beta, or for complete data use solver='spectral'."
         )
     names = np.arange(len(rhs)) if nodes is None else nodes
-    if operator.looseness is not None and (lost := operator.looseness.underflowing):
+    if operator.loose is not None and (lost := operator.loose.underflowing):
         warnings.warn(
             f"What holds node {names[lost[0]]} is too small for float64, so its "
             "weights have lost digits. Give it readings, or edges of more weight.",

@@ -51,7 +51,7 @@ def error_of(
 
 def _singular_node(operator: Operator) -> int | None:
     """A node whose own block of F is singular to rounding, so that no solve shows its error."""
-    if (loose := operator.looseness) is None:
+    if (loose := operator.loose) is None:
         return None
     series = loose.series[loose.hold.amin(-1) < _SINGULAR]
     if not fits_in_memory(len(series), operator.shape[2]):

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_nrlrg._equations.terms import Equations
 from torch_nrlrg._solvers.iterative import elimination
-from torch_nrlrg._solvers.iterative.holds import by_penalty, of_channels
+from torch_nrlrg._solvers.iterative.hold_strength import by_penalty, of_channels
 
 _MEAN_TOL = 1e-15  # small directions must be solved too, and the system is well conditioned
 

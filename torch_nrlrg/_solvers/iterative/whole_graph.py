@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_nrlrg._equations.known_gaps import KnownGaps
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._solvers.iterative import local_growth
-from torch_nrlrg._solvers.iterative.long_lists import RunningGaps
 from torch_nrlrg._solvers.iterative.operator import Operator
 from torch_nrlrg._solvers.iterative.refinement import refine
+from torch_nrlrg._solvers.iterative.running_gaps import RunningGaps
 from torch_nrlrg._solvers.result import Drift, Solved
 
 

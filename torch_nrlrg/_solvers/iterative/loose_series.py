@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._equations.terms import Equations
-from torch_nrlrg._solvers.iterative import holds
-from torch_nrlrg._solvers.iterative.holds import of_channels
+from torch_nrlrg._solvers.iterative import hold_strength
+from torch_nrlrg._solvers.iterative.hold_strength import of_channels
 from torch_nrlrg._solvers.iterative.weak_groups import WeakGroups
 
 WEAK_HOLD = 1e-5  # the iteration cannot be trusted to resolve less
@@ -15,7 +15,7 @@ _LEAST_HOLD = 1e-16  # below it, rounding decides anyway
 _UNDERFLOW = 1e-295  # smaller entries of F have lost their digits
 
 
-class Looseness:
+class LooseSeries:
     """On a Laplacian. ``sparse`` [M, C] marks series with hardly any readings, and ``loose`` those
     and the ones whose readings leave out a direction.
 
@@ -36,9 +36,9 @@ class Looseness:
         self.groups: WeakGroups | None = None
         self.underflowing: list[int] = []
         self.is_resolved = True
-        penalty = holds.by_penalty(equations, self.series)
-        readings = holds.by_readings(equations, self.series)
-        hold = torch.maximum(penalty, holds.by_neighbours(equations, loose))
+        penalty = hold_strength.by_penalty(equations, self.series)
+        readings = hold_strength.by_readings(equations, self.series)
+        hold = torch.maximum(penalty, hold_strength.by_neighbours(equations, loose))
         # Any reading holds the level, which is the direction without a penalty.
         is_level = (penalty == 0) & (penalty > 0).any(-1, keepdim=True)
         hold = torch.maximum(hold, readings * is_level)
@@ -49,7 +49,7 @@ class Looseness:
         if (is_sparse := sparse.flatten()[self.series]).any():
             at_best = torch.maximum(penalty + readings, hold)[is_sparse]
             if not is_sparse.all():
-                at_best = at_best.maximum(holds.by_neighbours(equations, sparse))
+                at_best = at_best.maximum(hold_strength.by_neighbours(equations, sparse))
             if (at_best < WEAK_HOLD).any():
                 self.pins[is_sparse] = self._separate(self.series[is_sparse], at_best, share)
 
