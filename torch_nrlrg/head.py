@@ -14,7 +14,7 @@ from torch_nrlrg._costs.protocol import Cost, Fitted, Overrides
 from torch_nrlrg._differentiable.implicit_gradient import Scalar, Solution, overridden
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._fitted.samples import describe
-from torch_nrlrg._input.arrays import ArrayLike
+from torch_nrlrg._input.arrays import ArrayLike, output_dtype
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._input.labels.names import Names
 from torch_nrlrg._input.numbers import non_negative
@@ -191,6 +191,25 @@ class NRLRGHead(StatefulModule):
         if not isinstance(features, Tensor) or type(features) is MaskedTensor:
             return self._metadata.names.predict(self._predict, features, shape_of(self._cost))
         return self._cost.predict(features, self._buffers, self._single_suffices, self._channels)
+
+    @eager
+    def predict_std(self, features: ArrayLike) -> Tensor:
+        """The standard deviation of a reading about ``self(features)``, and shaped like that.
+
+        It covers the node's noise and the uncertainty of its weights. The first call after a change
+        of the head takes about as long as a solve.
+        """
+        state = self._fitted("predict_std")
+        if self._spread is None:
+            self._spread = lasting(self._cost.spread)(state)
+        spread, channels = self._spread, () if self._channels is None else (self._channels,)
+
+        def std(given: Tensor) -> Tensor:
+            rows, shape = self._cost.feature_rows(given)
+            result = spread.std(rows.to(self.W.device, torch.float64))
+            return result.reshape(*shape, *channels).to(output_dtype(given))
+
+        return self._metadata.names.predict(std, features, shape_of(self._cost))
 
     def fit(
         self, features: ArrayLike, targets: ArrayLike, sample_weight: ArrayLike | None = None

@@ -23,6 +23,9 @@ from torch_nrlrg._solvers import recursive
 from torch_nrlrg._torch.distributed import Group
 from torch_nrlrg._tuning.grid import Tuning
 from torch_nrlrg._tuning.search import search
+from torch_nrlrg._uncertainty.laplacian_prior import laplacian_prior
+from torch_nrlrg._uncertainty.shared_evidence import shared_evidence
+from torch_nrlrg._uncertainty.spread import Spread
 from torch_nrlrg.graph._reading import GraphLike, read_newcomers
 from torch_nrlrg.graph._structure import Graph
 
@@ -68,6 +71,13 @@ class PaperCost(SharedFeatureCost[State]):
         system = samples.system(self.graph, self.settings)
         settings, scores = search(system, batch, candidates, splits, tie)
         return State.solve(replace(system, settings=settings), samples), scores
+
+    def spread(self, state: State) -> Spread:
+        strengths = state.system.directions.penalty, state.system.directions.coupling
+        return Spread(
+            (evidence, laplacian_prior(evidence, self.graph, *strengths, pooling=None))
+            for evidence in shared_evidence(state)
+        )
 
     def minimum(self, batch: Batch, group: Group) -> tuple[Tensor, int]:
         problem = Problem.of(batch, self.graph, self.settings, {}, group)

@@ -15,6 +15,7 @@ from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import Batch, Layout
 from torch_nrlrg._torch.distributed import Group
 from torch_nrlrg._tuning.grid import Tuning
+from torch_nrlrg._uncertainty.spread import Spread
 from torch_nrlrg.graph._reading import GraphLike
 from torch_nrlrg.graph._structure import Graph
 
@@ -86,6 +87,14 @@ class Cost(ABC, Generic[S]):
         self, features: Tensor, buffers: Mapping[str, Any], single: bool, channels: int | None
     ) -> Tensor:
         """The head's forward, which ``torch.compile`` traces. ``single`` permits float32."""
+
+    @abstractmethod
+    def spread(self, state: S) -> Spread:
+        """What ``predict_std`` needs. It is worked out on demand, so that no fit pays for it."""
+
+    @abstractmethod
+    def feature_rows(self, features: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+        """The features of ``predict`` as [N, M or 1, K], and the shape of one channel's result."""
 
     @abstractmethod
     def fit_batches(

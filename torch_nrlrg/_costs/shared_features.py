@@ -58,6 +58,10 @@ class SharedFeatureCost(Cost[S]):
             flat = flat.to(output_dtype(features))
         return flat if channels is None else flat.unflatten(-1, (-1, channels))
 
+    def feature_rows(self, features: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+        check_width(features, self.width)
+        return features.reshape(-1, 1, self.width), (*features.shape[:-1], self.graph.num_nodes)
+
     def fit_batches(
         self, batches: Iterable[Sequence[ArrayLike]], device: torch.device, group: Group
     ) -> S:

@@ -14,6 +14,7 @@ from torch_nrlrg._module import checkpoint_format
 from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg._torch.modes import lasting
 from torch_nrlrg._torch.spare_rows import moved
+from torch_nrlrg._uncertainty.spread import Spread
 
 
 class _UnlistedBuffers(dict[str, Tensor | None]):
@@ -35,6 +36,7 @@ class StatefulModule(nn.Module):
     _cost: Cost[Any]
     _state: Fitted | None
     _metadata: Metadata
+    _spread: Spread | None  # of the state, once predict_std has asked for it
     # What forward branches on is kept as plain values, which torch.compile can guard.
     _is_fitted: bool
     _single_suffices: bool
@@ -66,6 +68,7 @@ class StatefulModule(nn.Module):
             "_cost": cost,
             "_state": state,
             "_metadata": metadata,
+            "_spread": None,
             "_is_fitted": state is not None,
             "_single_suffices": state is not None and not state.needs_double,
             "_channels": None if state is None else state.layout.channels,
@@ -143,7 +146,7 @@ class StatefulModule(nn.Module):
     # in place, hold no spare room, and do not depend on the internal classes.
     def __getstate__(self) -> dict[str, Any]:
         attributes = super().__getstate__()
-        for name in ("_cost", "_state", "_metadata"):
+        for name in ("_cost", "_state", "_metadata", "_spread"):
             del attributes[name]
         attributes.pop("_digest_of_weights", None)
         saved: dict[str, Any] = self._saved()

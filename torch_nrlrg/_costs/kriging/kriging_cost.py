@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._costs.kriging.kept_readings import KeptReadings
+from torch_nrlrg._costs.kriging.kriged_prior import KrigedPrior
 from torch_nrlrg._costs.kriging.kriged_state import KrigedState
 from torch_nrlrg._costs.kriging.kriging_gradients import BatchMinimum
 from torch_nrlrg._costs.kriging.kriging_search import search
@@ -27,6 +28,8 @@ from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._torch.distributed import Group, gather
 from torch_nrlrg._tuning.grid import Tuning
+from torch_nrlrg._uncertainty.shared_evidence import shared_evidence
+from torch_nrlrg._uncertainty.spread import Spread
 from torch_nrlrg.graph._kriging_parents import ParentGraph
 from torch_nrlrg.graph._positions import Positions
 from torch_nrlrg.graph._reading import GraphLike
@@ -146,6 +149,10 @@ class KrigingCost(SharedFeatureCost[KrigedState]):
         kernel, settings, scores = search(self.graph, self.settings, batch, candidates, splits)
         tuned = KrigingCost(self.width, self.graph.with_kernel(kernel), settings)
         return tuned.partial_fit(None, batch, 1.0), scores
+
+    def spread(self, state: KrigedState) -> Spread:
+        prior = KrigedPrior(state.system)
+        return Spread((evidence, prior(evidence)) for evidence in shared_evidence(state))
 
     def minimum(self, batch: Batch, group: Group) -> tuple[Tensor, int]:
         problem = Problem.of(batch, self.graph, self.settings, {}, group)

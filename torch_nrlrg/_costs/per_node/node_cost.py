@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torch_nrlrg._costs.per_node.moments import moments_of
 from torch_nrlrg._costs.per_node.node_gradient import NodeProblem
-from torch_nrlrg._costs.per_node.node_rows import read_newcomer_batch, read_node_batch
+from torch_nrlrg._costs.per_node.node_rows import by_node, read_newcomer_batch, read_node_batch
 from torch_nrlrg._costs.per_node.node_samples import NodeSamples, over_ranks
 from torch_nrlrg._costs.per_node.node_search import search
+from torch_nrlrg._costs.per_node.node_spread import node_spread
 from torch_nrlrg._costs.per_node.node_state import NodeState
 from torch_nrlrg._costs.per_node.prediction import predict_fitted
 from torch_nrlrg._costs.protocol import Candidates, Cost, Overrides
@@ -23,6 +24,7 @@ from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._torch.distributed import Group, in_step
 from torch_nrlrg._tuning.grid import Tuning
+from torch_nrlrg._uncertainty.spread import Spread
 from torch_nrlrg.graph._reading import GraphLike, read_newcomers
 from torch_nrlrg.graph._structure import Graph
 
@@ -63,6 +65,12 @@ class PerNodeCost(Cost[NodeState]):
         self, features: Tensor, buffers: Mapping[str, Any], single: bool, channels: int | None
     ) -> Tensor:
         return predict_fitted(features, buffers, single, channels)
+
+    def spread(self, state: NodeState) -> Spread:
+        return node_spread(state)
+
+    def feature_rows(self, features: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+        return by_node(features, self.graph.num_nodes, self.width), features.shape[:-1]
 
     def fit_batches(
         self, batches: Iterable[Sequence[ArrayLike]], device: torch.device, group: Group

@@ -1,0 +1,126 @@
+"""The variance of a reading about its prediction.
+
+With a node's Gram matrix G, its hold A and D = G + A, the error of its coefficients is
+D⁻¹(Σ row · noise + A·δ), where δ is how far the truth lies from their centre. With y = D⁻¹·row,
+
+    variance = σ²·(1 + yᵀrow) + Σ_k y_k²·surplus_k,    surplus = A²·Var δ − σ²·A.
+
+An established node's residuals show its δ already, and it takes Var δ = σ²/A: no surplus.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_nrlrg._equations.statistics import design_rows
+from torch_nrlrg._solvers.iterative.products import invert_shifted
+from torch_nrlrg._uncertainty.cold_start import cold_start_variances
+from torch_nrlrg._uncertainty.evidence import Evidence, Prior
+from torch_nrlrg._uncertainty.noise import noise_variances
+
+_LEAST_HOLD = 1e-6  # of a node's readings; with less, the two terms above cancel to rounding
+_LEAST_FREEDOM = 0.5  # of all residuals together: less than one reading says nothing of the noise
+_CHUNK_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class _Variances:
+    """Of C channels that have the same gaps."""
+
+    mean: Tensor | None
+    vectors: Tensor
+    unseen_variance: float
+    noise: Tensor  # [M, C]
+    diagonal: Tensor  # [M, C, r], the coefficients' variances where D is diagonal
+    irregular: Tensor  # [P], the other nodes
+    inverses: Tensor  # [P, r, r], their D⁻¹
+    surplus: Tensor  # [P, C, r]
+
+    @classmethod
+    def of(cls, evidence: Evidence, prior: Prior) -> "_Variances | None":
+        """``None`` if the fit leaves no residuals to measure the noise by."""
+        observed, irregular = evidence.observed, evidence.irregular
+        if not observed.any():
+            return None
+        least = _LEAST_HOLD * observed.masked_fill(observed == 0, 1.0)[:, None] * evidence.values
+        hold = prior.hold.maximum(least)
+        penalties = hold + prior.ridge
+        blocks = evidence.diagonals + penalties
+        inverses = invert_shifted(evidence.grams, penalties[irregular])
+        fitted = (evidence.diagonals / blocks).sum(1)
+        fitted[irregular] = (1 - inverses.diagonal(dim1=1, dim2=2) * penalties[irregular]).sum(1)
+        freedom = (observed - fitted).clamp_min(0)
+        if freedom.sum() < _LEAST_FREEDOM:
+            return None
+        noise = noise_variances(evidence.squared_errors, freedom, prior.links)
+        surplus = torch.zeros_like(evidence.coefficients)
+        if (young := torch.from_numpy(~evidence.established).to(noise.device)).any():
+            apart, held = cold_start_variances(evidence, prior, hold, noise), hold[young, None]
+            surplus[young] = held * (held * apart - noise[young, :, None])
+        return cls(
+            evidence.mean,
+            evidence.vectors,
+            evidence.unseen_variance,
+            noise,
+            (noise[..., None] + surplus / blocks[:, None]) / blocks[:, None],
+            irregular,
+            inverses,
+            surplus[irregular],
+        )
+
+    def at(self, features: Tensor) -> Tensor:
+        """[M, N, C], from features [M, N, K], or [1, N, K] if all nodes share them."""
+        design = design_rows(features, self.mean)
+        rows, (nodes, channels) = design @ self.vectors, self.noise.shape
+        if len(rows) == 1:
+            flat = self.diagonal.flatten(0, 1) @ rows[0].square().T
+            excess = flat.unflatten(0, (nodes, channels)).mT
+        else:
+            excess = rows.square() @ self.diagonal.mT
+        if len(self.irregular):
+            step = max(1, _CHUNK_ENTRIES // max(rows[0].numel(), 1))
+            parts = (slice(at, at + step) for at in range(0, len(self.irregular), step))
+            exact = torch.cat([self._exact(rows, part) for part in parts])
+            excess = excess.index_copy(0, self.irregular, exact)
+        factor: Tensor | float = 1.0
+        if self.unseen_variance and rows.shape[-1] < design.shape[-1]:
+            unseen = (design - rows @ self.vectors.T).square().sum(-1, keepdim=True)
+            factor = 1 + self.unseen_variance * unseen
+        return excess.clamp_min(0) + self.noise[:, None] * factor
+
+    def _exact(self, rows: Tensor, part: slice) -> Tensor:
+        nodes = self.irregular[part]
+        rows = rows if len(rows) == 1 else rows[nodes]
+        solved = rows @ self.inverses[part]
+        leverage = (solved * rows).sum(-1, keepdim=True)
+        return leverage * self.noise[nodes, None] + solved.square() @ self.surplus[part].mT
+
+
+class Spread:
+    """Of a whole fit, given by groups of channels in their order."""
+
+    def __init__(self, groups: Iterable[tuple[Evidence, Prior]]) -> None:
+        self._groups = [
+            (_Variances.of(evidence, prior), evidence.squared_errors.shape)
+            for evidence, prior in groups
+        ]
+        if all(variances is None for variances, _ in self._groups):
+            raise ValueError(
+                "predict_std measures the noise by the residuals, and this fit leaves none: fit "
+                "on more samples, or raise alpha. A sample_weight counts as that many samples, so "
+                "scale weights that are far below 1 to a mean of 1."
+            )
+
+    def std(self, features: Tensor) -> Tensor:
+        """[N, M, C], from float64 features [N, M, K], or [N, 1, K] if all nodes share them."""
+        parts = [
+            features.new_full((nodes, len(features), channels), torch.inf)
+            if variances is None
+            else variances.at(features.transpose(0, 1))
+            for variances, (nodes, channels) in self._groups
+        ]
+        # At exactly zero, the root's gradient would be infinite.
+        tiny = torch.finfo(features.dtype).tiny
+        return torch.cat([part.transpose(0, 1) for part in parts], 2).clamp_min_(tiny).sqrt_()
