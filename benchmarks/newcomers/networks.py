@@ -31,7 +31,7 @@ def load(root, others=False):
 
     noaa = datasets.NOAAWeatherDataset(root)
     if others:
-        sweden, traffic = datasets.SwedenDataset(root), datasets.LosLoopDataset(root)
+        sweden, traffic = datasets.SwedishTemperatureDataset(root), datasets.LosLoopDataset(root)
         return [
             network("NOAA Tmin, °F", noaa, noaa.min_temperature),
             network("Sweden, °C", sweden, sweden.temperature),
@@ -65,6 +65,7 @@ class Split:
 
     features: np.ndarray  # [N, K]
     test_features: np.ndarray
+    input_coordinates: np.ndarray
     old: Stations
     new: Stations
 
@@ -87,7 +88,9 @@ class Split:
             training, test = readings[:days, index], readings[days:, index]
             return Stations(training, test, network.coordinates[index], elevation)
 
-        return cls(features[:days], features[days:], part(old), part(new))
+        return cls(
+            features[:days], features[days:], network.coordinates[inputs], part(old), part(new)
+        )
 
 
 def _filled(inputs, days):

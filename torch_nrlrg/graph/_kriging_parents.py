@@ -23,7 +23,7 @@ from torch_nrlrg.graph._product import Adjacency
 from torch_nrlrg.graph._structure import Graph, compact
 
 _KRIGED_ENTRIES = 2**16  # of the small systems at a time, so that they stay in the cache
-_MAX_RECENT_ENTRIES = 2**15  # of Ω; sorting more at each growth would cost a millisecond
+_MAX_RECENT_ENTRIES = 2**16  # of Ω; listing more at each growth would cost a millisecond
 _NO_EDGES = sp.csr_array((0, 0))
 
 
@@ -70,38 +70,50 @@ class ParentGraph(Graph):
 
     def innovations(self, first: int = 0) -> sp.csr_array:
         """The rows r_m / v_m^¼ of the nodes from ``first`` on. Their Gram matrix is Ω."""
-        nodes = np.arange(first, self.num_nodes)
-        columns = np.column_stack([self.parents[first:], nodes])
-        values = np.column_stack([-self.weights[first:], np.ones(len(nodes))])
-        values *= self.variances[first:, None] ** -0.25
-        starts = np.arange(len(nodes) + 1) * columns.shape[1]
-        shape = len(nodes), self.num_nodes
-        rows = compact(sp.csr_array((values.ravel(), columns.ravel(), starts), shape=shape))
+        nodes, values = self._terms(first)
+        starts, shape = np.arange(len(nodes) + 1) * nodes.shape[1], (len(nodes), self.num_nodes)
+        rows = compact(sp.csr_array((values.ravel(), nodes.ravel(), starts), shape=shape))
         rows.eliminate_zeros()
         return rows
+
+    def _terms(self, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The columns and values of those rows, [M − first, k + 1]."""
+        own = np.arange(first, self.num_nodes)
+        values = np.column_stack([-self.weights[first:], np.ones(len(own))])
+        values *= self.variances[first:, None] ** -0.25
+        return np.column_stack([self.parents[first:], own]), values
 
     @cached_property
     def operator(self) -> Graph:
         """Ω in the form of a Laplacian: its diagonal as degrees, less edges of either sign."""
         earlier = self._earlier_operator
         first = 0 if earlier is None else earlier.num_nodes
+        entries = (self.num_nodes - first) * (self.parents.shape[1] + 1) ** 2
+        if earlier is not None and entries <= _MAX_RECENT_ENTRIES:
+            return self._with_recent_terms(earlier)
         rows = self.innovations(first)
-        added = sp.csr_array(rows.T) @ rows if earlier is None else _outer_products(rows)
-        diagonal = added.diagonal()
-        if earlier is None:
-            added.sort_indices()
-            added.setdiag(0)
-            added.eliminate_zeros()
-            added.data *= -1
-            self._earlier_operator = Graph(compact(added), degree=diagonal)
-            return self._earlier_operator
-        diagonal[:first] += earlier.degree
-        apart = added.row != added.col
-        recent = added.row[apart], added.col[apart], -added.data[apart]
-        operator = Graph(earlier.matrix, recent, diagonal)
-        if added.nnz > _MAX_RECENT_ENTRIES:
-            self._earlier_operator = Graph(operator.matrix, degree=diagonal)
-        return operator
+        links = sp.csr_array(rows.T) @ -rows
+        diagonal = -links.diagonal()
+        links.setdiag(0)
+        if earlier is not None:
+            links += Graph(earlier.matrix, degree=diagonal).matrix
+            diagonal[:first] += earlier.degree
+        links.eliminate_zeros()
+        links.sort_indices()
+        self._earlier_operator = Graph(compact(links), degree=diagonal)
+        return self._earlier_operator
+
+    def _with_recent_terms(self, earlier: Graph) -> Graph:
+        """Their entries wait in a list, where those of one pair of nodes may repeat."""
+        nodes, values = self._terms(earlier.num_nodes)
+        diagonal = np.concatenate([earlier.degree, np.zeros(len(nodes))])
+        np.add.at(diagonal, nodes, values**2)
+        order = nodes.argsort(axis=None)
+        rows, terms = nodes.ravel()[order, None], order // nodes.shape[1]
+        columns, weights = nodes[terms], -values.ravel()[order, None] * values[terms]
+        apart = (rows != columns) & (weights != 0)
+        recent = np.broadcast_to(rows, apart.shape)[apart], columns[apart], weights[apart]
+        return Graph(earlier.matrix, recent, diagonal)
 
     def reordered(self, device: torch.device) -> tuple[np.ndarray | None, Adjacency]:
         return self.operator.reordered(device)
@@ -132,15 +144,6 @@ class ParentGraph(Graph):
             length, sill, nugget, smoothness, tuple(drift), isotropy, shared_error
         )
         return cls(positions, int(saved["num_nearest"]), kernel)
-
-
-def _outer_products(rows: sp.csr_array) -> sp.coo_array:
-    """rowsᵀ rows, sorted by row, at a cost in the number of their entries."""
-    used, columns = np.unique(rows.indices, return_inverse=True)
-    narrow = sp.csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], len(used)))
-    product = (sp.csr_array(narrow.T) @ narrow).tocoo()
-    entries = product.data, (used[product.row], used[product.col])
-    return sp.coo_array(entries, shape=(rows.shape[1],) * 2)
 
 
 def _krige(

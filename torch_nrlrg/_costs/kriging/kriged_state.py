@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torch_nrlrg._costs.kriging.kept_readings import KeptReadings
 from torch_nrlrg._costs.kriging.kriging_system import KrigingSystem
 from torch_nrlrg._costs.kriging.shared_errors import corrected_cross, shared_errors
 from torch_nrlrg._costs.kriging.spreading import spread
 from torch_nrlrg._equations.collecting import collect_newcomers
-from torch_nrlrg._equations.statistics import design_rows
+from torch_nrlrg._equations.statistics import EMPTY, Statistics, design_rows
+from torch_nrlrg._equations.missed_rows import MissedRows
 from torch_nrlrg._fitted.readout import Readout
 from torch_nrlrg._fitted.samples import Samples
 from torch_nrlrg._fitted.state import State, checked_readout, warn_of_uninformed
@@ -44,13 +46,18 @@ class KrigedState(State):
     def joined_by(self, graph: ParentGraph, newcomers: Batch) -> "KrigedState":
         """With the last nodes of ``graph``. Their batch has no rows for a cold start."""
         old, before, statistics = self.graph.num_nodes, self.solved, self.system.statistics
-        added = collect_newcomers(newcomers, statistics)
-        system = replace(self.system, graph=graph, statistics=statistics.with_nodes(added))
+        is_cold = len(newcomers.targets) == 0
+        added = (
+            _unread(statistics, graph.num_nodes - old)
+            if is_cold
+            else collect_newcomers(newcomers, statistics)
+        )
+        system = self.system.with_nodes(graph, added)
         readings = self.readings and self.readings.with_nodes(newcomers.targets)
         # Their terms of Ω vanish at these rows, so without readings nothing is left to solve.
         coefficients = _with_kriged_rows(before.coefficients, graph)
         drift, edit = before.drift, None
-        if added.observed.any():
+        if not is_cold and added.observed.any():
             residual = _unexplained(system, readings, coefficients, old)
             local = None if drift is None else spread(system, residual, drift)
             if local is None:
@@ -65,6 +72,20 @@ class KrigedState(State):
         return replace(self, system=system, solved=solved, readout=readout, readings=readings)
 
 
+def _unread(old: Statistics, count: int) -> Statistics:
+    """Those of newcomers without readings, which need no pass over the samples."""
+    zeros = old.cross.new_zeros(count, *old.cross.shape[1:])
+    return replace(
+        old,
+        cross=zeros,
+        observed=zeros[..., 0],
+        squares=zeros[..., 0],
+        slots=old.slots.new_full(zeros.shape[:2], EMPTY),
+        gap_grams=old.gap_grams[:0],
+        missed=MissedRows.none(count * zeros.shape[1]),
+    )
+
+
 def _right_side(system: KrigingSystem, readings: KeptReadings | None, first: int) -> Tensor:
     statistics, history = system.statistics, system.statistics.history
     if readings is None or history is None or not statistics.has_gaps:
@@ -77,16 +98,21 @@ def _right_side(system: KrigingSystem, readings: KeptReadings | None, first: int
 def _with_kriged_rows(coefficients: Tensor, graph: ParentGraph) -> Tensor:
     old, device = len(coefficients), coefficients.device
     parents, weights = graph.parents[old:], graph.weights[old:]
+
+    def kriged(rows: np.ndarray | slice, known: Tensor) -> Tensor:
+        index, shares = (torch.from_numpy(part[rows]).to(device) for part in (parents, weights))
+        sums = embedding_bag(index, known.flatten(1), mode="sum", per_sample_weights=shares)
+        return sums.view(-1, *known.shape[1:])
+
+    if parents.max() < old:
+        return append(coefficients, kriged(slice(None), coefficients))
     result = append(coefficients, coefficients.new_zeros(len(parents), *coefficients.shape[1:]))
-    flat, waiting = result.flatten(1), np.ones(len(parents) + 1, bool)
+    waiting = np.ones(len(parents) + 1, bool)
     waiting[0] = False  # stands for all old nodes
     places = (parents - old + 1).clip(0)
     while len(rows := np.flatnonzero(waiting[1:])):  # a newcomer may be another's parent
         rows = rows[~waiting[places[rows]].any(1)]
-        index, shares = (torch.from_numpy(part[rows]).to(device) for part in (parents, weights))
-        flat[torch.from_numpy(rows + old)] = torch.nn.functional.embedding_bag(
-            index, flat, mode="sum", per_sample_weights=shares
-        )
+        result[torch.from_numpy(rows + old)] = kriged(rows, result)
         waiting[rows + 1] = False
     return result
 

@@ -135,10 +135,11 @@ def _folds(batch: Batch, pairs: list[Split], graph: ParentGraph, settings: Setti
 
 
 def _ridge_score(folds: list[Fold]) -> Score:
+    """With wide features on fewer series, as all folds' Gram matrices are held at once."""
     parts = []
     for panel, held in folds:
         scored = held.seen.any(1).nonzero()[:, 0]
-        scored = scored[:: math.ceil(len(scored) / most_series(panel.rows.shape[1]))]
+        scored = scored[:: math.ceil(len(scored) * len(folds) / most_series(panel.rows.shape[1]))]
         parts.append((OwnRidge.of(panel.system, panel.tried[scored].numpy()), held, scored))
     return lambda values: _mean(
         held.score(own.solve(own.cross, values[0]), scored) for own, held, scored in parts

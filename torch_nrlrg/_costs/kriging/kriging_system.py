@@ -48,6 +48,11 @@ class KrigingSystem(System):
     def like(cls, system: System, graph: ParentGraph) -> "KrigingSystem":
         return cls(graph, system.statistics, system.basis, system.settings)
 
+    def with_nodes(self, graph: ParentGraph, added: Statistics) -> "KrigingSystem":
+        larger = KrigingSystem(graph, self.statistics.with_nodes(added), self.basis, self.settings)
+        vars(larger)["directions"] = self.directions  # they do not depend on the nodes
+        return larger
+
     @cached_property
     def directions(self) -> Directions:
         directions = Directions.of(self.basis, self.statistics.weight, self.settings)
