@@ -172,7 +172,8 @@ def test_a_utf_8_config_is_read_and_saved_under_an_ascii_locale():
     assert "prefix: °C" in next(Path().rglob("config.yaml")).read_text("utf-8")
 
 
-def test_version(capsys):
+def test_version_needs_no_lightning(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch_nrlrg.lightning._subcommands", None)
     main(["--version"])
     project = tomllib.loads((CONFIGS.parent / "pyproject.toml").read_text("utf-8"))["project"]
     assert capsys.readouterr().out == f"nrlrg {project['version']}\n"

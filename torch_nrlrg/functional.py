@@ -14,7 +14,7 @@ from torch_nrlrg._input.labels.labelled_batch import LabelledBatch
 from torch_nrlrg._input.labels.names import Names, Shape
 from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg._torch.modes import eager
-from torch_nrlrg.graph._forms import GraphLike, as_matrix, node_names
+from torch_nrlrg.graph._forms import GraphLike, as_matrix, has_incidental_order, node_names
 from torch_nrlrg.graph._reading import read_graph
 
 __all__ = ["lrg_solve"]
@@ -51,7 +51,9 @@ def lrg_solve(
     adjacency = as_matrix(graph)
     checked = read_graph(adjacency)
     given = LabelledBatch.read((features, targets, None), Names(), Shape(None, checked.num_nodes))
-    metadata = Metadata(Names(nodes=node_names(graph, checked)))
+    metadata = Metadata(
+        Names(nodes=node_names(graph, checked)), order_is_incidental=has_incidental_order(graph)
+    )
     checked, _ = metadata.in_order_of(checked, given.names.nodes)
     penalties = {"alpha": alpha, "beta": beta}
     settings = implicit_gradient.overridden(Settings(solver=solver, tol=tol), penalties)

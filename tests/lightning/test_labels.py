@@ -61,6 +61,8 @@ def test_a_reloaded_model_aligns_frames_and_other_data_modules(tmp_path):
     trainer.save_checkpoint(tmp_path / "a.ckpt")
     module = LRGModule.load_from_checkpoint(tmp_path / "a.ckpt", weights_only=True)
     assert torch.equal(module(INPUTS.iloc[:, ::-1]), module(X))
+    with pytest.raises(ValueError, match=r"Missing: \[sun\]"):
+        module(INPUTS.drop(columns="sun"))
     other = ArrayDataModule(INPUTS.iloc[:, ::-1], TARGETS.iloc[:, ::-1], num_nodes=5)
     assert make_trainer().test(module, other, verbose=False) == [pytest.approx(expected[0])]
 

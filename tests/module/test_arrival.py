@@ -77,9 +77,10 @@ def test_readings_beyond_the_fitted_dates_are_reported():
     assert_close(head.W, fitted_with_readings_at([22, 23]))
 
 
-def test_a_full_series_with_other_dates_goes_by_position():
+@pytest.mark.parametrize("days", [1, 100])
+def test_a_full_series_with_other_dates_goes_by_position(days):
     with pytest.warns(NRLRGWarning, match="taken by position"):
-        head = old_head().grow(EDGES, TARGETS.s30.shift(1, "D"))
+        head = old_head().grow(EDGES, TARGETS.s30.shift(days, "D"))
     assert_close(head.W, new_head().fit(X, T).W)
     assert_close(old_head().grow(EDGES, pd.Series(T[:, 4])).W, head.W)
 
@@ -184,7 +185,8 @@ def test_dates_outlast_forgetting(forget):
 def test_a_series_named_for_its_quantity_does_not_name_the_node():
     head = old_head().grow(ADJACENCY.s30[:4], TARGETS.s30.rename("value"))
     assert head.node_names == STATIONS
-    assert old_head().grow(EDGES, TARGETS.s9).node_names == [*STATIONS[:4], None]
+    with pytest.warns(NRLRGWarning, match=r"already has nodes named \[s9\]"):
+        assert old_head().grow(EDGES, TARGETS.s9).node_names == [*STATIONS[:4], None]
 
 
 def test_a_series_without_rows_is_a_cold_start():

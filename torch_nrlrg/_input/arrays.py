@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.masked import MaskedTensor
 
 from torch_nrlrg._input.gaps import unmasked, with_nan_for_gaps
+from torch_nrlrg._input.libraries import is_from
 
 # A tensor, a NumPy array, a pandas, polars or xarray object, or nested lists.
 ArrayLike: TypeAlias = Any
@@ -35,9 +36,24 @@ def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be an array of numbers, got {type(value).__name__} ({error})"
+            + _columns_at_fault(value)
         ) from None
     shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
     return array if shareable else array.copy()
+
+
+def _columns_at_fault(value: ArrayLike) -> str:
+    if not is_from("pandas", "DataFrame", value):
+        return ""
+    names = [name for name, column in value.items() if not _holds_numbers(column)]
+    return f"; convert the columns {names} to numbers, drop them, or move them to the index"
+
+
+def _holds_numbers(column: ArrayLike) -> bool:
+    try:
+        return with_nan_for_gaps(column).dtype.kind in "biufc"
+    except (TypeError, ValueError):
+        return False
 
 
 def output_dtype(features: Tensor) -> torch.dtype:

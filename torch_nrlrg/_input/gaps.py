@@ -12,6 +12,7 @@ from torch.masked import MaskedTensor
 from torch_nrlrg._input.libraries import is_from
 
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of netCDF data that xarray has not decoded
+_PACKING_ATTRIBUTES = {"scale_factor", "add_offset"}  # likewise
 _NULL_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 _PLAIN_NUMBERS = {float, int, bool, np.float64, np.float32, np.int64}
 
@@ -40,6 +41,9 @@ def with_nan_for_gaps(value: Any) -> np.ndarray:
     if is_from("xarray", "DataArray", value):
         for fill in (value.attrs[name] for name in _FILL_ATTRIBUTES if name in value.attrs):
             array = np.where(np.isin(array, np.asarray(fill).astype(array.dtype)), np.nan, array)
+        if value.attrs.keys() & _PACKING_ATTRIBUTES:  # the fill value is one of the packed numbers
+            scale, offset = value.attrs.get("scale_factor", 1), value.attrs.get("add_offset", 0)
+            array = array.astype(np.float64) * scale + offset
     return array
 
 

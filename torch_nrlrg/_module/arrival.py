@@ -16,6 +16,7 @@ from torch_nrlrg._input.labels.labelled_batch import pair_rows, pair_weights
 from torch_nrlrg._input.labels.matching import order_for
 from torch_nrlrg._input.labels.names import CHANNELS, FEATURES
 from torch_nrlrg._input.labels.placing import placed
+from torch_nrlrg._input.labels.row_warnings import warn_if_mispaired
 from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.graph._forms import GraphLike, is_whole_graph
@@ -89,6 +90,7 @@ class Arrival:
         metadata, features, targets = self._metadata, self._features, self._targets
         if self._per_node:
             features, targets = pair_rows(features, targets)
+            warn_if_mispaired("The targets' rows", targets.labels(0), features.labels(0))
         else:
             rows = metadata.rows_up_to(self._state.num_samples)
             features = features.aligned(0, rows, "the features' rows", "accept")
@@ -188,18 +190,34 @@ class Arrival:
             # One series of readings is often named for what it measures.
             is_text = count == 1 and nodes.kind == "text"
             first, second = (names, self._names) if is_text else (self._names, names)
-            new = _usable(first, nodes) or _usable(second, nodes)
+            new = _new_names([first, second], nodes)
             metadata = metadata.with_nodes(nodes.followed_by(new or Labels.unknown(count)))
         if placement is None and metadata.placement is not None:
             placement = metadata.placement.with_unknown(count)
         return state, metadata if placement is None else replace(metadata, placement=placement)
 
 
-def _usable(names: Labels | None, nodes: Labels) -> Labels | None:
+def _new_names(candidates: list[Labels | None], nodes: Labels) -> Labels | None:
     """A series may be named for its row number, or like every other, as "value"."""
-    if names is None or names.automatic or (len(names) == 1 and names.kind != nodes.kind):
+    offered = [
+        names
+        for names in candidates
+        if names and not names.automatic and (len(names) > 1 or names.kind == nodes.kind)
+    ]
+    for names in offered:
+        if not nodes.has_any_of(names):
+            return names
+    if not offered or nodes.counts:
         return None
-    return None if nodes.has_any_of(names) else names
+    names = offered[0]
+    taken = names.find_in(nodes)[0] >= 0
+    warnings.warn(
+        f"The head already has nodes named {names.take(np.flatnonzero(taken))}, so such a newcomer "
+        "is added without a name. Rename it, or bring an old node's readings with partial_fit.",
+        NRLRGWarning,
+        stacklevel=2,
+    )
+    return Labels.of(names.values, names.known & ~taken, names.zoned)
 
 
 def _warn_of_unknown(nodes: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._input.labels.axis import Labels
 from torch_nrlrg._input.labels.labelled_batch import Arguments, LabelledBatch
-from torch_nrlrg._input.labels.matching import same_set
+from torch_nrlrg._input.labels.matching import how_placed, partial_order, same_set
 from torch_nrlrg._input.labels.names import Names, Shape, completed
 from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg._torch.distributed import Group, gather
@@ -105,16 +105,14 @@ class Intake:
     def _start(self, seen: Names) -> None:
         """A new fit forgets all labels but the nodes', which belong to the graph."""
         metadata, nodes = self.metadata, self.metadata.names.nodes
-        if seen.nodes is not None and not self._is_fitted:
+        if (seen.nodes is not None or metadata.order_is_incidental) and not self._is_fitted:
             graph, metadata = metadata.in_order_of(self.cost.graph, seen.nodes)
             self.cost, nodes = (
                 cost_of(self.cost.width, graph, self.cost.settings),
                 metadata.names.nodes,
             )
         if seen.nodes is not None and not seen.nodes.counts and not same_set(seen.nodes, nodes):
-            if self._is_fitted and nodes is not None:
-                _warn_of_renaming(seen.nodes, nodes)
-            nodes = None
+            nodes = _renamed(nodes, seen.nodes) if self._is_fitted and nodes is not None else None
         names = Names(nodes=completed(None, nodes or seen.nodes)).completed(
             replace(seen, nodes=None)
         )
@@ -150,13 +148,14 @@ def _length(rows: ArrayLike) -> int:
         return 0
 
 
-def _warn_of_renaming(given: Labels, old: Labels) -> None:
+def _renamed(old: Labels, given: Labels) -> Labels:
     """Wholly other names are other data, but a few are more likely a slip."""
-    absent = old.find_in(given)[0] < 0
+    absent, order = old.find_in(given)[0] < 0, partial_order(given, old)
     if len(given) == len(old) and not absent.all():
         warnings.warn(
-            f"The nodes are labelled {given}, where {old} was expected, so they are taken by "
-            f"position and renamed. Missing: {old.take(absent.nonzero()[0])}.",
+            f"The nodes are labelled {given}, where {old} was expected, so "
+            f"{how_placed(given, order)} and renamed. Missing: {old.take(absent.nonzero()[0])}.",
             NRLRGWarning,
             stacklevel=2,
         )
+    return given if order is None else given.take(order)

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._costs.protocol import Cost, Fitted
-from torch_nrlrg._input.arrays import ArrayLike, remaining_nodes
+from torch_nrlrg._input.arrays import ArrayLike, as_tensor, remaining_nodes
 from torch_nrlrg._input.labels.axis import Labels, labels_entry, load_labels
 from torch_nrlrg._input.labels.containers import split
 from torch_nrlrg._input.labels.matching import Others, order_for
 from torch_nrlrg._input.labels.names import Names, completed
 from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.graph._builders import SpatialGraph, placement_of
-from torch_nrlrg.graph._forms import GraphLike, node_names
+from torch_nrlrg.graph._forms import GraphLike, has_incidental_order, node_names
 from torch_nrlrg.graph._placement import PLACEMENT_KEYS, Placement
 from torch_nrlrg.graph._reading import read_graph
 from torch_nrlrg.graph._structure import Graph
@@ -35,12 +35,14 @@ class Metadata:
     rows_shifted: bool = False  # some targets were dated otherwise than their features
     graph_reordered: bool = False  # the caller's graph has its nodes in another order
     placement: Placement | None = None
+    order_is_incidental: bool = False  # of the graph's nodes, until it has met some targets
 
     @classmethod
     def of_graph(cls, graph: GraphLike) -> tuple[Graph, "Metadata"]:
         checked = read_graph(graph)
         placement = placement_of(graph) if isinstance(graph, SpatialGraph) else None
-        return checked, cls(Names(nodes=node_names(graph, checked)), placement=placement)
+        names, incidental = Names(nodes=node_names(graph, checked)), has_incidental_order(graph)
+        return checked, cls(names, placement=placement, order_is_incidental=incidental)
 
     def with_nodes(self, nodes: Labels | None) -> "Metadata":
         return replace(self, names=replace(self.names, nodes=nodes))
@@ -56,9 +58,18 @@ class Metadata:
         """The graph that this describes, and this, with the nodes in the expected order."""
         given, others = self.names.nodes, _about_others(self.names.nodes, expected)
         order = order_for("the graph's nodes", given, expected, others, newcomers=newcomers)
+        if self.order_is_incidental and (expected is None or expected.counts):
+            warnings.warn(
+                f"The networkx graph lists its nodes as {given}, which is not ascending, and the "
+                "targets' columns have no labels, so they are taken in that order. Label the "
+                "columns, or pass nx.to_scipy_sparse_array(graph, nodelist) in their order.",
+                NRLRGWarning,
+                stacklevel=2,
+            )
+        settled = replace(self, order_is_incidental=False)
         if order is None:
-            return graph, self
-        return graph.of_nodes(order), replace(self.of_nodes(order), graph_reordered=True)
+            return graph, settled
+        return graph.of_nodes(order), replace(settled.of_nodes(order), graph_reordered=True)
 
     def with_graph(self, graph: Graph, own: "Metadata") -> tuple[Graph, "Metadata"]:
         """For other edges among the same nodes. ``own`` is what came with ``graph``."""
@@ -89,7 +100,10 @@ class Metadata:
             given = split("index", items)
             if given.axes and given.values.dtype == torch.bool:
                 given = given.aligned(0, nodes, "the mask's nodes", "warn")
-            return remaining_nodes(given.values, num_nodes)
+            kept = remaining_nodes(given.values, num_nodes)
+            if nodes is not None:
+                _warn_if_also_names(as_tensor("index", given.values), kept, nodes)
+            return kept
         if nodes is None:
             raise ValueError(f"the head's nodes have no names, so give their numbers, got {texts}")
         numbers, counts = texts.find_in(nodes)
@@ -137,6 +151,21 @@ def _about_others(given: Labels | None, expected: Labels | None) -> Others:
     if given is None or expected is None or (given.kind, expected.kind) != ("numbers", "text"):
         return "warn"
     return "warn" if (given.find_in(expected)[0] >= 0).any() else "accept"
+
+
+def _warn_if_also_names(index: Tensor, kept: Tensor, nodes: Labels) -> None:
+    if index.dtype == torch.bool or not index.numel():
+        return
+    numbers = Labels.of(index.flatten().long().cpu().numpy())
+    named = numbers.find_in(nodes)[0]
+    if (named >= 0).all() and np.isin(named, kept.numpy()).any():
+        warnings.warn(
+            f"Integers are positions, so {numbers} removes the nodes named "
+            f"{nodes.take(numbers.values)}, though other nodes have those numbers as names. Give "
+            f"names as text, such as '{numbers.values[0]}', or pass a mask.",
+            NRLRGWarning,
+            stacklevel=2,
+        )
 
 
 def _texts(index: ArrayLike) -> Labels | None:

@@ -69,6 +69,14 @@ def node_names(graph: GraphLike, checked: Graph) -> Labels | None:
     return _named(table.labels(0)) or _named(table.labels(1))
 
 
+def has_incidental_order(graph: GraphLike) -> bool:
+    """networkx lists numbered nodes as the edges brought them, where a caller may count upwards."""
+    if not is_from("networkx", "Graph", graph):
+        return False
+    nodes = _networkx_nodes(graph)
+    return all(isinstance(node, int | np.integer) for node in nodes) and nodes != sorted(nodes)
+
+
 def _named(labels: Labels | None) -> Labels | None:
     return None if labels is None or labels.automatic else labels
 

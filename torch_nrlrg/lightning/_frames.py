@@ -11,6 +11,7 @@ from torch_nrlrg._input.labels.containers import Labelled, split
 from torch_nrlrg._input.labels.labelled_batch import pair_rows
 from torch_nrlrg._input.labels.matching import order_for, same_set
 from torch_nrlrg._input.labels.names import CHANNELS, NODES, completed
+from torch_nrlrg._input.labels.row_warnings import warn_if_mispaired
 from torch_nrlrg.head import NRLRGHead
 
 COLUMNS = "the inputs' columns"
@@ -74,7 +75,7 @@ def paired(inputs: ArrayLike, targets: ArrayLike) -> tuple[ArrayLike, ArrayLike,
     if first.axes and second.axes:
         first, second = _paired_rows(first, second)
     rows = first.labels(0), second.labels(0)
-    shifted = rows[0] is not None and rows[1] is not None and not rows[0].agrees_with(rows[1])
+    shifted = rows[0] is not None and rows[1] is not None and not same_set(*rows)
     if shifted and all(pandas):
         raise ValueError(
             "inputs and targets must have the same index; align the frames first. To pair rows "
@@ -82,6 +83,7 @@ def paired(inputs: ArrayLike, targets: ArrayLike) -> tuple[ArrayLike, ArrayLike,
         )
     if any(frame and _out_of_order(labels) for frame, labels in zip(pandas, rows, strict=True)):
         raise ValueError("rows must be in time order to be split; call sort_index() first")
+    warn_if_mispaired("The targets' rows", rows[1], rows[0])
     nodes = named(second, 1)
     if len(first.axes) > 2 and same_set(first.labels(1), nodes):
         first = first.aligned(1, nodes, "the inputs' nodes", "accept")

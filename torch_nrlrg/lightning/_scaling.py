@@ -58,6 +58,7 @@ class Scaler(nn.Module):
         if not (isinstance(inputs, np.ndarray) or hasattr(inputs, "to_numpy")):
             return inputs
         table = split("inputs", inputs).aligned(-1, self.columns, COLUMNS, "warn")
+        table.check_columns("inputs", -1, len(self.columns or ()), self.columns)
         if len(table.axes) > 2:
             table = table.aligned(1, nodes, "the inputs' nodes", "warn")
         return as_tensor("inputs", table.values).to(self.mean.device)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor
 from torch_nrlrg._input.labels.axis import Labels
-from torch_nrlrg._input.labels.matching import Others, order_for, same_set
+from torch_nrlrg._input.labels.matching import Others, differences, order_for, same_set
 from torch_nrlrg._input.libraries import is_from
 
 
@@ -44,6 +44,20 @@ class Labelled:
             return self
         array = self.transposed(axis, expected)
         return array.take(axis, order_for(what, array.labels(axis), expected, others))
+
+    def check_columns(self, name: str, axis: int, count: int | None, known: Labels | None) -> None:
+        """Refuse a table of another width here, where the columns at fault can be named."""
+        if len(self.axes) < 2 or not count or self.values.shape[axis] == count:
+            return
+        given, rows = self.labels(axis), self.axes[0]
+        shape = list(self.values.shape)
+        shape[axis] = count
+        message = f"{name} must have shape {shape}, got {list(self.values.shape)}"
+        message += f" labelled {given}." if given else "."
+        levels = rows if isinstance(rows, tuple) else (rows,)
+        if keys := [level.name for level in levels if is_from("polars", "Series", level)]:
+            message += f" The columns {keys} hold dates or text, so they label the rows."
+        raise ValueError(message + differences(given, known))
 
     def transposed(self, axis: int, expected: Labels | None) -> "Labelled":
         """With the xarray dimension that has these labels at ``axis``."""
@@ -94,6 +108,9 @@ def _levels(index: Any) -> Any:
 
 def _from_polars(name: str, frame: Any, width: int | None) -> Labelled:
     """Polars has no index, so the columns of dates or text label the rows."""
+    # A CSV file's column without any entry is read as text.
+    empty = [column for column in frame if column.null_count() == len(column) > 0]
+    frame = frame.with_columns(column.cast(float) for column in empty)
     keys = [
         column
         for column, dtype in frame.schema.items()

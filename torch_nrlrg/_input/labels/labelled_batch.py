@@ -8,6 +8,8 @@ from torch_nrlrg._input.labels.containers import Labelled, split
 from torch_nrlrg._input.labels.long_form import long_form_of
 from torch_nrlrg._input.labels.matching import same_set
 from torch_nrlrg._input.labels.names import CHANNELS, FEATURES, NODES, Names, Shape
+from torch_nrlrg._input.labels.row_warnings import warn_if_mispaired
+from torch_nrlrg._input.libraries import is_from
 
 Arguments = tuple[ArrayLike, ArrayLike, ArrayLike | None]  # features, targets and sample_weight
 
@@ -27,6 +29,9 @@ class LabelledBatch:
         targets, weights = split("targets", arguments[1]), split("sample_weight", arguments[2])
         if not (features.axes or targets.axes or weights.axes):
             return cls(features, targets, weights, False)
+        _refuse_series("features", arguments[0])
+        if not shape.per_node:
+            _refuse_series("targets", arguments[1])
         features = replace(features, values=as_tensor("features", features.values))
         targets = replace(targets, values=as_tensor("targets", targets.values))
         features, targets = pair_rows(features.transposed(-1, names.features), targets)
@@ -38,6 +43,10 @@ class LabelledBatch:
         per_node = shape.per_node and features.values.dim() == 3
         if per_node:
             features = features.transposed(1, targets.labels(1))
+        features.check_columns("features", -1, shape.width, names.features)
+        if not flat:
+            targets.check_columns("targets", 1, shape.num_nodes, names.nodes)
+        warn_if_mispaired("The targets' rows", targets.labels(0), features.labels(0))
         return cls(features, targets, pair_weights(weights, features, targets), per_node, flat)
 
     @property
@@ -60,7 +69,7 @@ class LabelledBatch:
     @property
     def is_shifted(self) -> bool:
         first, second = self.features.labels(0), self.targets.labels(0)
-        return first is not None and second is not None and not first.agrees_with(second)
+        return first is not None and second is not None and not same_set(first, second)
 
     @property
     def arguments(self) -> Arguments:
@@ -92,8 +101,18 @@ def pair_weights(weights: Labelled, features: Labelled, targets: Labelled) -> La
     if not weights.axes:
         return weights
     rows = features.labels(0)
-    rows = rows if same_set(weights.labels(0), rows) else targets.labels(0)
-    return weights.aligned(0, rows, "the rows of sample_weight", "accept")
+    rows = rows if same_set(weights.labels(0), rows) else targets.labels(0) or rows
+    weights = weights.aligned(0, rows, "the rows of sample_weight", "accept")
+    warn_if_mispaired("The rows of sample_weight", weights.labels(0), rows)
+    return weights
+
+
+def _refuse_series(name: str, value: ArrayLike) -> None:
+    if is_from("pandas", "Series", value):
+        raise ValueError(
+            f"{name} must have shape [N, columns], got a Series of length {len(value)}; pass one "
+            "sample as frame.iloc[[i]], or one column as series.to_frame()"
+        )
 
 
 def _samples_dim(features: Labelled, targets: Labelled) -> object | None:

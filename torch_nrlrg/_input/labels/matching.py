@@ -6,9 +6,11 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from torch_nrlrg._input.labels.axis import Labels
+from torch_nrlrg._input.labels.shifts import differ_in_zone, order_across_zones
 from torch_nrlrg.errors import NRLRGWarning
 
-# What to do about labels that are not those expected. Either way they go by position.
+# What to do about labels that are not those expected: place those that match and warn of the
+# rest, or take all by position.
 Others: TypeAlias = Literal["warn", "accept"]
 
 
@@ -33,12 +35,15 @@ def order_for(
         return None
     order = _pairing(given, expected)
     if order is None:
-        if others == "warn" and not given.counts and not expected.counts:
-            _warn(
-                f"{what} are labelled {given}, where {expected} was expected, so they are taken "
-                f"by position. {_difference(given, expected)} Rename them, or pass a plain array."
-            )
-        return None
+        if others == "accept" or given.counts or expected.counts:
+            return None
+        order = partial_order(given, expected)
+        _warn(
+            f"{what} are labelled {given}, where {expected} was expected, so "
+            f"{how_placed(given, order)}. {_difference(given, expected)} Rename them, or pass a "
+            "plain array."
+        )
+        return order
     if (repeated := given.find_in(given)[1] > 1).any():
         raise ValueError(
             f"{what} are in another order than expected, and cannot be aligned because labels "
@@ -58,8 +63,37 @@ def order_for(
     return order
 
 
+def partial_order(given: Labels, expected: Labels) -> np.ndarray | None:
+    """Labels that match go to their places, and the rest fill the others. ``None`` if none move."""
+    if len(given) != len(expected) or given.counts or expected.counts:
+        return None
+    order, counts = expected.find_in(given)
+    order[(counts > 1) | (expected.find_in(expected)[1] > 1)] = -1
+    positions = np.arange(len(given))
+    order[order < 0] = np.setdiff1d(positions, order)
+    return None if np.array_equal(order, positions) else order
+
+
+def how_placed(given: Labels, order: np.ndarray | None) -> str:
+    if order is None:
+        return "they are taken by position"
+    return f"those that match are placed by name and the rest in order, as {given.take(order)}"
+
+
+def differences(given: Labels | None, expected: Labels | None) -> str:
+    """For a message on an axis of the wrong length: the labels that it lacks, or has too many."""
+    if given is None or expected is None or given.counts or expected.counts:
+        return ""
+    extra = np.flatnonzero(given.find_in(expected)[0] < 0)
+    if len(given) > len(expected) and len(extra):
+        return f" Not expected: {given.take(extra)}."
+    return f" {_difference(given, expected)}"
+
+
 def _pairing(given: Labels, expected: Labels) -> np.ndarray | None:
     """Slots without a label are paired with what is left over, in order."""
+    if differ_in_zone(given, expected):
+        return order_across_zones(given, expected)
     if given.automatic and not expected.known.all():
         return None
     order, counts = expected.find_in(given)
@@ -75,7 +109,9 @@ def _pairing(given: Labels, expected: Labels) -> np.ndarray | None:
 
 def _difference(given: Labels, expected: Labels) -> str:
     absent = np.flatnonzero((expected.find_in(given)[0] < 0) & expected.known)
-    return f"Missing: {expected.take(absent)}." if len(absent) else "Some labels repeat."
+    if len(absent):
+        return f"Missing: {expected.take(absent)}."
+    return "Some labels repeat." if len(given) >= len(expected) else "A nameless one is missing."
 
 
 def _warn(message: str) -> None:

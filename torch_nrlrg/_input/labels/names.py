@@ -49,6 +49,8 @@ class Names:
         given = split("features", features, shape.width)
         if not given.axes:
             return function(as_tensor("features", given.values))
+        given = given.transposed(-1, self.features)
+        given.check_columns("features", -1, shape.width, self.features)
         given = given.aligned(-1, self.features, FEATURES, "warn")
         if not shape.per_node:
             return function(given.values)

@@ -9,11 +9,14 @@ import torch
 from torch_nrlrg._input.labels.axis import Labels
 from torch_nrlrg._input.labels.containers import Labelled
 from torch_nrlrg._input.labels.matching import same_set
+from torch_nrlrg._input.labels.row_warnings import warn_if_mispaired, zone_advice
 from torch_nrlrg.errors import NRLRGWarning
 
 
 def placed(targets: Labelled, rows: Labels | None) -> Labelled:
     """With a row for each of the fitted ``rows``, NaN where there is no reading."""
+    if rows is None or rows.counts:
+        warn_if_mispaired("The targets' rows", targets.labels(0), None)
     if rows is None:
         return targets
     targets = _rows_first(targets, rows)
@@ -24,11 +27,13 @@ def placed(targets: Labelled, rows: Labels | None) -> Labelled:
     index, counts = given.find_in(rows)
     found = index >= 0
     if len(given) == len(rows):
-        if given.are_times and found.any():
+        if not (given.counts or rows.counts):
             warnings.warn(
                 f"The targets have a row for each fitted sample, so they are taken by position, "
-                f"but their dates {given} are not the fitted {rows}. To place them by date, leave "
-                "out the rows at dates that were not fitted.",
+                f"but their labels {given} are not the fitted {rows}: {found.sum()} of them match. "
+                f"{zone_advice(given, rows)}To place them by label, leave out the rows that were "
+                "not fitted, or first bring those with partial_fit. If position is meant, pass a "
+                "plain array.",
                 NRLRGWarning,
                 stacklevel=2,
             )
