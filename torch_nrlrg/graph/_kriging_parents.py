@@ -115,6 +115,10 @@ class ParentGraph(Graph):
         recent = np.broadcast_to(rows, apart.shape)[apart], columns[apart], weights[apart]
         return Graph(earlier.matrix, recent, diagonal)
 
+    def enclosed_groups(self, nodes: np.ndarray) -> np.ndarray:
+        """Ω joins all nodes."""
+        return np.full(len(nodes), 0 if len(nodes) == self.num_nodes else -1)
+
     def reordered(self, device: torch.device) -> tuple[np.ndarray | None, Adjacency]:
         return self.operator.reordered(device)
 

@@ -90,8 +90,3 @@ class KrigingSystem(System):
             result[:, :dropped] = share * self.settings.alpha + pull * self.settings.beta * floor
         torch.addcmul(share * directions.ridge, pull, directions.coupling, out=result[:, dropped:])
         return result.reciprocal_().nan_to_num_(posinf=0.0)  # a first node without readings
-
-    def uninformed_nodes(self, first: int = 0) -> list[int]:
-        """Ω joins all nodes, so only a channel without any reading is uninformed."""
-        informed = bool(self.statistics.observed.any(0).all())
-        return [] if informed else list(range(first, self.graph.num_nodes))

@@ -155,10 +155,10 @@ def _iterate(corrector: Corrector, rhs: Tensor, x: Tensor | None, tol: float) ->
             leftover = operator.measure_as_complete(residual, scale)
         if stalled or error <= _SHARE_OF_TOLERANCE * tol:
             break
-        softest = operator.softest
+        softest, was_single = operator.softest, operator.use_single
         correction = corrector.reduce(residual, scale, error, tol / 2)
-        if is_first or operator.softest < softest / 2:
-            error = math.inf  # the next measure has another scale
+        if is_first or operator.softest < softest / 2 or was_single != operator.use_single:
+            error = math.inf  # the next measure has another scale, or float64 is yet to be tried
         is_first = False
         if (running := operator.running_gaps) is not None:
             evenly = float((scale.square() * operator.ridge).reciprocal().mean()) ** -0.5
