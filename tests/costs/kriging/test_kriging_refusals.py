@@ -67,6 +67,14 @@ def test_set_graph_passes_between_the_costs_unless_it_lacks_readings():
     assert problem.error_of(head.set_graph(pickle.loads(pickle.dumps(problem.graph())))) < 1e-6
 
 
+def test_collinear_features_are_solved_or_warned_of():
+    problem = stations(25, 8)
+    problem.features = problem.features[:, [0, 0, 2, 3, 4, 5, 6, 7]] + 100
+    assert problem.error_of(problem.fitted(alpha=1e-2), alpha=1e-2) < 1e-6
+    with pytest.warns(NRLRGWarning, match="columns 0, 1 are too nearly collinear"):
+        problem.fitted(alpha=1e-9, beta=1e-6)
+
+
 def test_a_channel_without_any_reading_is_warned_of():
     targets = torch.stack([T, T * np.nan], -1)
     with pytest.warns(NRLRGWarning, match="Nothing informs"):

@@ -13,6 +13,7 @@ from torch_nrlrg._costs.kriging.shared_errors import corrected_cross, shared_err
 from torch_nrlrg._costs.kriging.spreading import spread
 from torch_nrlrg._equations.collecting import collect_newcomers
 from torch_nrlrg._equations.statistics import EMPTY, Statistics, design_rows
+from torch_nrlrg._equations.conditioning import warn_if_collinear
 from torch_nrlrg._equations.missed_rows import MissedRows
 from torch_nrlrg._fitted.readout import Readout
 from torch_nrlrg._fitted.samples import Samples
@@ -41,6 +42,7 @@ class KrigedState(State):
         warn_of_uninformed(system)
         solved = Solved("cg", coefficients, system.variances_given_parents(), drift)
         readout = checked_readout(solved, system)
+        warn_if_collinear(system, coefficients)
         return cls(system, samples.checksum, samples.layout, solved, readout, readings)
 
     def joined_by(self, graph: ParentGraph, newcomers: Batch) -> "KrigedState":

@@ -18,6 +18,7 @@ from torch_nrlrg._costs.kriging.old_stations import OldStations
 from torch_nrlrg._costs.kriging.own_ridge import OwnRidge, most_series
 from torch_nrlrg._costs.kriging.panel import HeldOut, Panel
 from torch_nrlrg._costs.protocol import Candidates
+from torch_nrlrg._equations.conditioning import least_alphas
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._torch.progress import progress
@@ -64,7 +65,9 @@ def search(
             raise ValueError("tune needs readings of positive weight, got only gaps")
         alphas, *strengths = _axes(whole, candidates)
         folds = _folds(batch, pairs, graph, settings)
-        (alpha,), ridge = best([alphas], _ridge_score(folds))
+        least = float(least_alphas(whole.system).max()) if isinstance(alphas, Open) else 0.0
+        of_alpha = _ridge_score(folds)
+        (alpha,), ridge = best([alphas], lambda v: of_alpha(v) if v[0] >= least else math.inf)
         kernel, folds = graph.kernel, [fold for fold in folds if _has_enough_stations(fold[0])]
         if _has_enough_stations(whole):
             kernel = _best_kernel(whole, alpha, Scales.of(graph.positions), best)
