@@ -2,12 +2,11 @@ from dataclasses import replace
 
 import pytest
 import torch
-from problems import assert_same_state
 
 from torch_nrlrg.backbones import RandomSigmoid
 from torch_nrlrg.cli import main
 from torch_nrlrg.datasets import load_us_weather
-from torch_nrlrg.demo._experiment import Task, evaluate, train
+from torch_nrlrg.demo._experiment import BAND, HEAD, SHORT_HISTORY, Task, evaluate, train
 from torch_nrlrg.lightning import ArrayDataModule, LRGModule
 
 
@@ -31,20 +30,34 @@ def test_the_command_prints_what_its_checkpoint_scores(tmp_path, monkeypatch, ca
     task = Task.draw(0)
     errors = model(task.inputs[task.test]) - task.targets[task.test]
     assert errors.square().nanmean().sqrt().item() == pytest.approx(printed, abs=0.0051)
+    model.head.grow_at([39.1, -94.6])
+    assert 1 < model.head.predict_std(model.features(task.inputs))[:, -1].mean() < 5
+
+
+def test_the_newcomers_figures_are_those_of_their_band():
+    task = Task.draw(0)
+    outcome, truth = evaluate(task, task.inputs), task.targets[task.test, task.num_old :]
+    assert (task.latest(SHORT_HISTORY).isfinite().sum(0) == SHORT_HISTORY).all()
+    errors = (outcome.predictions - truth)[truth.isfinite()]
+    rmse = errors.square().mean().sqrt().item()
+    assert outcome.newcomers[HEAD][SHORT_HISTORY] == pytest.approx(rmse)
+    within = errors.abs() <= BAND * outcome.std[truth.isfinite()]
+    assert outcome.coverage == pytest.approx(within.double().mean().item())
+    assert 0.8 < outcome.coverage < 0.98
 
 
 def trained_outcome(task):
     torch.manual_seed(task.seed)
     features = train(task)[1].features(task.inputs).detach()
-    return evaluate(task, features, use_graph=True)
+    return evaluate(task, features)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_trained_backbone_beats_the_random_map(seed):
     task = Task.draw(seed)
     random_map = RandomSigmoid(30, 64, seed=seed)(task.data.scaler(task.inputs))
-    baseline = evaluate(task, random_map, use_graph=True)
-    assert trained_outcome(task).all_stations[-1] < baseline.all_stations[-1]
+    baseline = evaluate(task, random_map)
+    assert trained_outcome(task).all_stations < baseline.all_stations
 
 
 def test_test_days_do_not_reach_the_model():
@@ -54,4 +67,5 @@ def test_test_days_do_not_reach_the_model():
     targets[task.test] += 50
     data = ArrayDataModule(inputs, targets[:, :old], task.data.graph)
     spoiled = replace(task, inputs=inputs, targets=targets, data=data)
-    assert_same_state(trained_outcome(spoiled).head, trained_outcome(task).head.state_dict())
+    states = (trained_outcome(each).head.state_dict() for each in (spoiled, task))
+    torch.testing.assert_close(*states, rtol=0, atol=0, equal_nan=True)

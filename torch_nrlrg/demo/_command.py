@@ -5,7 +5,7 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from torch_nrlrg.demo._experiment import SHORT_HISTORY, Outcome, Task, run
+from torch_nrlrg.demo._experiment import RAW, SHORT_HISTORY, Outcome, Task, run
 from torch_nrlrg.demo._figure import draw
 
 
@@ -26,25 +26,34 @@ def main(args: Sequence[str] | None = None) -> None:
     task = Task.draw(arguments.seed)
     print(
         f"Daily temperature at US stations: {len(task.input_places)} inputs predict "
-        f"{task.num_old} others, and then {task.num_new} more join one at a time.\n"
+        f"{task.num_old} others, and then {task.num_new} more join by position.\n"
         f"{len(task.past)} days train and validate; the last {len(task.test)} days test."
     )
     checkpoint, figure = arguments.out / "demo.ckpt", arguments.out / "demo.png"
     outcomes = run(task, checkpoint)
     print(_table(outcomes))
-    draw(task, outcomes["trained MLP"], figure)
+    draw(task, outcomes[RAW], figure)
     print(f"\nSaved {checkpoint} and {figure}")
 
 
-def _table(outcomes: dict[str, tuple[Outcome, Outcome]]) -> str:
+def _table(outcomes: dict[str, Outcome]) -> str:
     lines = [
-        f"\n{'Test RMSE, °C':<16}{'all stations':>20}{f'new, {SHORT_HISTORY} readings':>20}",
-        f"{'features':<16}" + f"{'graph':>10}{'no graph':>10}" * 2,
+        f"\n{'Test RMSE, °C':<16}{'all':>8}{'new, no readings':>24}"
+        f"{f'new, {SHORT_HISTORY} readings':>24}{'within':>11}",
+        f"{'features':<16}{'stations':>8}"
+        + f"{'head':>9}{'kriging':>9}{'IDW':>6}" * 2
+        + f"{'90 % band':>11}",
     ]
-    for name, pair in outcomes.items():
-        errors = [outcome.all_stations[-1] for outcome in pair]
-        errors += [outcome.newcomers[SHORT_HISTORY] for outcome in pair]
-        lines.append(f"{name:<16}" + "".join(f"{error:>10.2f}" for error in errors))
-    gap = max(outcome.gap for pair in outcomes.values() for outcome in pair)
-    lines.append(f"\nGrown W against a batch refit: relative gap at most {gap:.0e}")
+    for name, outcome in outcomes.items():
+        line = f"{name:<16}{outcome.all_stations:>8.2f}"
+        for count in 0, SHORT_HISTORY:
+            head, kriging, idw = (errors[count] for errors in outcome.newcomers.values())
+            line += f"{head:>9.2f}{kriging:>9.2f}{idw:>6.2f}"
+        lines.append(f"{line}{100 * outcome.coverage:>9.0f} %")
+    gap = max(outcome.gap for outcome in outcomes.values())
+    lines += [
+        "\nKriging and inverse distance (IDW) interpolate the old stations' ridge regressions,",
+        f"plus the newcomer's offset. The band is that of newcomers with {SHORT_HISTORY} readings.",
+        f"Grown W against a batch refit: relative gap at most {gap:.0e}",
+    ]
     return "\n".join(lines)
