@@ -6,6 +6,7 @@ from kriging_reference import KrigingReference
 from problems import relative_error, with_gaps
 from training import GRAPH, arrays, make_module, make_trainer
 
+from torch_nrlrg import NRLRGHead
 from torch_nrlrg.graph import KrigingGraph, KrigingKernel, kriging_graph
 from torch_nrlrg.lightning import ArrayDataModule, GrowGraph, LRGModule
 
@@ -43,6 +44,11 @@ def test_it_trains_grows_and_takes_a_station_after_loading(objective, tmp_path):
     loaded = LRGModule.load_from_checkpoint(tmp_path / "a.ckpt", weights_only=True)
     loaded.head.grow_at(PLACES[5, :2], targets[:28, 5], PLACES[5, 2])
     assert_kriged(loaded, targets)
+    features, head = loaded.features(X).detach(), loaded.head
+    direct = NRLRGHead(head.in_features, first(6), alpha=head.alpha, beta=head.beta, bias=True)
+    direct.bias_beta = head.bias_beta
+    expected = direct.fit(features[:28], targets[:28]).predict_std(features)
+    assert relative_error(head.predict_std(features), expected) < 1e-5
 
 
 def test_a_tuned_kernel_outlasts_training_and_growth():
