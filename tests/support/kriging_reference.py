@@ -51,9 +51,11 @@ class KrigingReference(Reference):
         rows, selector = design * root[:, None], np.eye(design.shape[1])[:width]
         covariance = (rows.T @ rows)[:width, :width] / weights.sum()
         metric = np.eye(design.shape[1]) * (beta if bias_beta is None else bias_beta)
-        metric[:width, :width] = beta * (
-            (1 - q) * width * covariance + q * (np.trace(covariance) or 1) * np.eye(width)
-        )
+        values = np.zeros(width)
+        singular = np.linalg.svd(rows[:, :width], compute_uv=False)
+        values[: len(singular)] = singular**2
+        floor = np.exp(np.log(values + alpha).mean()) / weights.sum()
+        metric[:width, :width] = beta * width * ((1 - q) * covariance + q * floor * np.eye(width))
         kriged, variances = kriging_weights(graph)
         innovations = (np.eye(size) - kriged) / variances[:, None] ** 0.25
         smoothness = np.kron(innovations, np.linalg.cholesky(metric).T)

@@ -96,6 +96,12 @@ def test_awkward_positions(route, layout):
     assert problem.error_of(route(problem, bias=True), bias=True) < 1e-6
 
 
+def test_a_huge_feature_leaves_the_others_their_weights():
+    problem = stations()
+    problem.features[:, 0] *= 1e6
+    assert problem.error_of(grown(problem, bias=True), bias=True) < 1e-6
+
+
 def test_without_kept_features_nothing_grows_with_the_samples():
     problem = stations(samples=42, kernel=replace(KERNEL, shared_error=0))
     features, targets = problem.features, problem.targets

@@ -101,6 +101,7 @@ def test_alpha_is_scored_by_weighted_ridge_on_the_given_splits():
         ({}, {"places": np.zeros((10, 2))}),
         ({}, {"places": np.append(np.arange(9.0), 1e9)[:, None]}),
         ({}, {"features": torch.ones(24, 5).double()}),
+        ({}, {"targets": field(10, 24)[1].index_fill(0, torch.arange(18), torch.nan)}),
         ({}, {"targets": torch.full((24, 10), 3.0).double()}),
         ({}, {"targets": with_gaps(field(30, 24)[1].view(24, 10, 3), 0.7)}),
     ],

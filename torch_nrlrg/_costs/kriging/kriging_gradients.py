@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_nrlrg._costs.kriging.kriging_system import KrigingSystem, metric_factors
+from torch_nrlrg._costs.kriging.kriging_system import KrigingSystem
 from torch_nrlrg._costs.kriging.shared_errors import corrected_cross, shared_errors
 from torch_nrlrg._differentiable.implicit_gradient import (
     FirstOrder,
@@ -96,8 +96,10 @@ class BatchMinimum:
         """H, [R, R]."""
         problem, gram = self.problem, self.problem.statistics.gram
         isotropy = self.system.graph.kernel.isotropy
-        slope, floor = metric_factors(gram, problem.statistics.weight, isotropy)
-        metric = problem.beta * (slope * gram + floor.expand(len(gram)).diag())
+        identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+        floor = (torch.linalg.slogdet(gram + problem.alpha * identity)[1] / len(gram)).exp()
+        scale = problem.beta * len(gram) / problem.statistics.weight
+        metric = scale * ((1 - isotropy) * gram + isotropy * floor * identity)
         if self.system.settings.bias:
             return torch.block_diag(metric, gram.new_ones(1, 1) * problem.level_beta)
         return metric

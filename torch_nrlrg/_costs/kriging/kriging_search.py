@@ -34,6 +34,7 @@ Fold = tuple[Panel, HeldOut]
 _MAX_HELD_OUT_ROWS = 256  # of a fold, evenly spread
 _LEAST_STATIONS = 4  # fewer say nothing of a kernel, so the graph keeps its own
 _STRENGTHS = Open(1.0, -2, 2, per_decade=4)  # about the number of readings that parents are worth
+_WEAKEST, _STRONGEST = 1e-6, 1e3  # beyond them nothing is gained, and the equations turn stiff
 _ODDS = Open(1.0, -2, 2, per_decade=4)  # x stands for the share x / (1 + x)
 _LENGTHS = Open(1.0, -1, 2, per_decade=4, start=1)  # in spacings
 _DRIFTS = Open(1.0, -2, 1, per_decade=4, start=0)  # its square is a semivariance at one spacing
@@ -49,7 +50,7 @@ def search(
     count = len(batch.features)
     if count < 2:
         raise ValueError(f"tune needs at least 2 samples, got {count}")
-    pairs = read_splits(min(DEFAULT_FOLDS, count) if splits is None else splits, count)
+    pairs = _default_splits(batch) if splits is None else read_splits(splits, count)
     with progress("Tuning the head", unit="candidates") as bar, torch.device("cpu"):
 
         def best(axes: Sequence[Axis], score: Score) -> tuple[list[float], Lattice]:
@@ -86,8 +87,16 @@ def search(
                 ),
             )
 
+        def of_strengths(values: Sequence[float]) -> float:
+            searched = [
+                v for v, axis in zip(values, strengths, strict=False) if isinstance(axis, Open)
+            ]
+            if not all(_WEAKEST <= value <= _STRONGEST for value in searched):
+                return math.inf
+            return rehearsal.score(*at(values))
+
         shared = _ODDS if settings.keep_features and rehearsal.new else Listed([0.0])
-        chosen, newcomers = best([*strengths, _ODDS, shared], lambda v: rehearsal.score(*at(v)))
+        chosen, newcomers = best([*strengths, _ODDS, shared], of_strengths)
     tuned, kernel = at(chosen)
     return kernel, tuned, _tuning(ridge, newcomers, tuned, bool(folds))
 
@@ -97,12 +106,22 @@ def _has_enough_stations(panel: Panel) -> bool:
 
 
 def _share(odds: float) -> float:
-    """In whole percents, so that a share that does not matter becomes exactly 0."""
-    return round(odds / (1 + odds), 2)
+    """Rounded, so that a share that does not matter becomes exactly 0."""
+    return round(odds / (1 + odds), 3)
 
 
 def _weighty(batch: Batch, rows: torch.Tensor) -> torch.Tensor:
     return rows if batch.weights is None else rows[batch.weights[rows].cpu() > 0]
+
+
+def _default_splits(batch: Batch) -> list[Split]:
+    """Contiguous folds of the rows that have any reading."""
+    rows = torch.arange(len(batch.features))
+    if batch.may_have_gaps:
+        read = torch.cat([~part.isnan().flatten(1).all(1) for part in batch.targets.split(32)])
+        rows = rows[read.cpu()] if read.sum() > 1 else rows
+    pairs = read_splits(min(DEFAULT_FOLDS, len(rows)), len(rows))
+    return [(rows[training], rows[validation]) for training, validation in pairs]
 
 
 def _axes(whole: Panel, candidates: Candidates) -> list[Axis]:

@@ -1,11 +1,13 @@
 """The normal equations of the kriging cost, in G's eigenbasis.
 
-    F = G_m + α·(n_m / N)·I per node, plus Ω ⊗ H,    H = β·((1 − q)·K·G + q·tr(G)·I) / N
+    F = G_m + α·(n_m / N)·I per node, plus Ω ⊗ H,    H = β·(K / N)·((1 − q)·G + q·g·I)
 
-q is the kernel's isotropy. H is linear in G, so it is diagonal in any of G's eigenbases, and does
-not grow with N. The level has β_b in H, and no α.
+q is the kernel's isotropy, and g = det(G + αI)^(1/K) is a typical eigenvalue, which one huge feature
+hardly moves. H is diagonal in any of G's eigenbases, and does not grow with N. The level has β_b in
+H, and no α.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,22 +24,24 @@ from torch_nrlrg.graph._kriging_parents import ParentGraph
 from torch_nrlrg.graph._product import Adjacency
 
 
-def metric_factors(gram: Tensor, weight: float, isotropy: float) -> tuple[float, Tensor]:
-    """H / β is the first times G, plus the second times I."""
-    trace = gram.trace() / weight
-    # Features that do not vary have no weights to tell apart, and any positive H gives the same W.
-    return (1 - isotropy) * len(gram) / weight, isotropy * (trace + (trace == 0))
-
-
 def metric_values(
     directions: Directions, statistics: Statistics, settings: Settings, isotropy: float
 ) -> Tensor:
     """[r], H in these directions."""
-    slope, floor = metric_factors(statistics.gram, statistics.weight, isotropy)
-    values = settings.beta * (slope * directions.values + floor)
+    floor = _floor(directions, statistics, settings)
+    scale = settings.beta * len(statistics.gram) / statistics.weight
+    values = scale * ((1 - isotropy) * directions.values + isotropy * floor)
     if settings.bias:
         values[-1] = settings.level_beta
     return values
+
+
+def _floor(directions: Directions, statistics: Statistics, settings: Settings) -> Tensor:
+    """g. G is zero in the dropped directions."""
+    width = len(statistics.gram)
+    values = directions.values[: width - directions.num_dropped]
+    logs = (values + settings.alpha).log().sum() + directions.num_dropped * math.log(settings.alpha)
+    return (logs / width).exp()
 
 
 @dataclass(frozen=True)
@@ -84,9 +88,9 @@ class KrigingSystem(System):
         pull = torch.from_numpy(self.graph.variances[first:, None] ** -0.5).to(share)
         result = allocate((len(share), len(directions.vectors)), share)
         if dropped := directions.num_dropped:
-            floor = metric_factors(statistics.gram, statistics.weight, self.graph.kernel.isotropy)[
-                1
-            ]
-            result[:, :dropped] = share * self.settings.alpha + pull * self.settings.beta * floor
+            settings, floor = self.settings, _floor(directions, statistics, self.settings)
+            scale = settings.beta * len(statistics.gram) / statistics.weight
+            strength = scale * self.graph.kernel.isotropy * floor
+            result[:, :dropped] = share * settings.alpha + pull * strength
         torch.addcmul(share * directions.ridge, pull, directions.coupling, out=result[:, dropped:])
         return result.reciprocal_().nan_to_num_(posinf=0.0)  # a first node without readings
