@@ -99,7 +99,8 @@ def _kriged(head, graph, theta, values, n, old, total):
         last = SimpleNamespace(**vars(graph) | {"coordinates": graph.coordinates[order]})
         kriged[m, order], variances[m] = (part[-1] for part in kriging_weights(last))
     values, q = values[: head.in_features], head.kernel.isotropy
-    metric = head.beta * ((1 - q) * len(values) * values + q * values.sum())
+    floor = np.exp(np.log(values + head.alpha / total).mean())
+    metric = head.beta * len(values) * ((1 - q) * values + q * floor)
     hold = _per_direction(head, metric, head.bias_beta) / np.sqrt(variances)
     ridge = np.outer(n / total, _per_direction(head, head.alpha, 0))
     return kriged.clip(0) / variances, kriged @ theta, hold, 1 / variances, ridge

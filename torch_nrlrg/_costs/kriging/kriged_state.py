@@ -12,9 +12,9 @@ from torch_nrlrg._costs.kriging.kriging_system import KrigingSystem
 from torch_nrlrg._costs.kriging.shared_errors import corrected_cross, shared_errors
 from torch_nrlrg._costs.kriging.spreading import spread
 from torch_nrlrg._equations.collecting import collect_newcomers
-from torch_nrlrg._equations.statistics import EMPTY, Statistics, design_rows
 from torch_nrlrg._equations.conditioning import warn_if_collinear
 from torch_nrlrg._equations.missed_rows import MissedRows
+from torch_nrlrg._equations.statistics import EMPTY, Statistics, design_rows
 from torch_nrlrg._fitted.readout import Readout
 from torch_nrlrg._fitted.samples import Samples
 from torch_nrlrg._fitted.state import State, checked_readout, warn_of_uninformed

@@ -2,9 +2,9 @@
 
     F = G_m + α·(n_m / N)·I per node, plus Ω ⊗ H,    H = β·(K / N)·((1 − q)·G + q·g·I)
 
-q is the kernel's isotropy, and g = det(G + αI)^(1/K) is a typical eigenvalue, which one huge feature
-hardly moves. H is diagonal in any of G's eigenbases, and does not grow with N. The level has β_b in
-H, and no α.
+q is the kernel's isotropy, and g = det(G + αI)^(1/K) is a typical eigenvalue, which one huge
+feature hardly moves. H is diagonal in any of G's eigenbases, and does not grow with N. The level
+has β_b in H, and no α.
 """
 
 import math

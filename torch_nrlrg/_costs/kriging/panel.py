@@ -1,6 +1,7 @@
 """A sample of the network that ``tune`` tries settings on, so that its time hardly grows with M."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -112,6 +113,15 @@ class HeldOut:
         seen = self.seen[tried]
         errors = torch.addmm(self.readings[tried], fits, self.rows.T, alpha=-1).mul_(seen)
         return np.array([float(errors.square_().sum()), float(seen.sum(0) @ self.weights)])
+
+
+Fold = tuple[Panel, HeldOut]
+
+
+def mean_error(sums: Iterable[np.ndarray]) -> float:
+    """From some results of ``HeldOut.score``."""
+    squares, weight = sum(sums, np.zeros(2))
+    return float(squares / weight) if weight else 0.0
 
 
 def _observed(batch: Batch, rows: Tensor, weights: Tensor) -> np.ndarray:
