@@ -118,6 +118,15 @@ def test_awkward_networks_are_tuned_and_grow(sizes, change):
     )
 
 
+def test_nearly_identical_stations_with_repeated_and_dead_features():
+    """tune then takes the strongest smoothing and the weakest ridge, which is stiff."""
+    features, targets, places, _ = field(nodes=40, samples=100, width=6)
+    features = features[:, [0, 0, 2, 3, 4, 5]] * torch.tensor([1, 1, 0, 1, 1, 1])
+    truth = features.sum(1, keepdim=True).expand_as(targets)
+    noise = torch.from_numpy(np.random.default_rng(0).normal(0, 1e-3, targets.shape))
+    assert relative_error(tuned(features, truth + noise, places)(features), truth) < 1e-4
+
+
 def test_a_large_network_is_tuned_on_a_sample_of_it():
     features, targets, places, _ = field(nodes=700, samples=60, width=3)
     head = tuned(features[:40], targets[:40, :650], places[:650])

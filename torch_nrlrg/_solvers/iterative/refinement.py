@@ -44,6 +44,9 @@ class Corrector:
         """
         operator, factor = self.operator, min(max(goal / error, _EPS), _PROGRESS / 2)
         if self._chebyshev is None:
+            if not operator.use_single and operator.equations.laplacian is None:
+                # In CG's own norm a stiff direction hardly shows, so it would be left for last.
+                factor = max(factor / float(torch.as_tensor(operator.stiffness).max()) ** 2, _EPS)
             return conjugate_gradients.reduce_together(operator, residual, factor)
         if operator.use_single:
             unit = (scale * error).clamp_min(_SMALLEST)
