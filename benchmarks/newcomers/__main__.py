@@ -10,6 +10,7 @@ import argparse
 
 import accuracy
 import heads
+import intervals
 import networks
 from tqdm import tqdm
 
@@ -20,7 +21,7 @@ def tuned_heads(split, with_knn):
     if split.old.elevation is not None:
         tuned["head with elevation"] = heads.on_kriging_graph(split, elevation=True), True
     if with_knn:
-        tuned["head, knn graph"] = heads.on_knn_graph(split), False
+        tuned[intervals.KNN] = heads.on_knn_graph(split), False
     return tuned
 
 
@@ -33,12 +34,17 @@ def main():
     parser.add_argument("--others", action="store_true", help="run on three other networks")
     parser.add_argument("--knn", action="store_true", help="add the paper's cost on a knn_graph")
     parser.add_argument(
+        "--intervals",
+        action="store_true",
+        help="score predict_std in place of the predictions; with --knn, for all three costs",
+    )
+    parser.add_argument(
         "--validation",
         action="store_true",
         help="for design work: score on the last training days, with other choices of stations",
     )
     arguments = parser.parse_args()
-    reports = [accuracy.Report()]
+    reports = [intervals.Report() if arguments.intervals else accuracy.Report()]
     for network in networks.load(arguments.root, arguments.others):
         for choice in tqdm(range(arguments.choices), network.name, leave=False, disable=None):
             split = networks.Split.of(network, choice, arguments.validation)

@@ -1,31 +1,25 @@
 """The error bars of ``predict_std``, on the networks and splits of the newcomer benchmark.
 
-python benchmarks/newcomers/intervals.py DATA_ROOT
-
 The rival is one constant width for each kind of station. Its user holds out each of four blocks of
 the training days, and a quarter of the old stations with it, and takes the width of least CRPS.
 """
 
-import argparse
 import copy
 from collections import defaultdict
 from dataclasses import replace
 
-import heads
-import networks
 import numpy as np
-from accuracy import print_table
+from accuracy import OURS, print_table
 from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
-from tqdm import tqdm
 
 from torch_nrlrg import NRLRGHead
 from torch_nrlrg.graph import knn_graph
 
 COUNTS, FOLDS, OWN_INPUTS = (0, 5, 30), 4, 8
 KINDS = ["old", *(f"new, {count}" for count in COUNTS)]
-KRIGING = "kriging"
+KRIGING, KNN = "kriging", "head, knn graph"
 
 
 def crps(errors, std):
@@ -95,12 +89,12 @@ def constant_widths(head, split):
     return [best_width(each[~np.isnan(each)]) for each in map(np.concatenate, errors.values())]
 
 
-def measure(split, other_costs):
-    """By the title of a table and the method, a figure for each kind of station."""
-    head = heads.on_kriging_graph(split)
+def measure(split, tuned):
+    """For each kind of station: the coverage by method, and the CRPS of the head and its rivals."""
+    head = tuned[OURS][0]
     results = {KRIGING: with_shared_features(head, split)}
-    if other_costs:
-        results["the paper's"] = with_shared_features(heads.on_knn_graph(split), split)
+    if KNN in tuned:
+        results["the paper's"] = with_shared_features(tuned[KNN][0], split)
         results["per node"] = with_features_per_node(split)
     errors = [each[0] for each in results[KRIGING]]
     results["one width"] = list(zip(errors, constant_widths(head, split), strict=True))
@@ -110,42 +104,26 @@ def measure(split, other_costs):
     return figures, [[crps(*pair) for pair in pairs] for pairs in scores]
 
 
-def report(measured):
-    """``measured`` holds, by network, the results of ``measure`` for each choice of stations."""
-    rows = []
-    for method in next(iter(measured.values()))[0][0]:
-        means = {n: np.mean([c[method] for c, _ in each], 0) for n, each in measured.items()}
-        means["mean"] = np.mean(list(means.values()), 0)
-        rows += [[method, n, *(f"{100 * v:.1f}" for v in values)] for n, values in means.items()]
-    print_table("Readings within the 90 % interval, in %", ["cost", "network", *KINDS], rows)
-    scores = {name: np.mean([s for _, s in each], 0) for name, each in measured.items()}
-    for at, rival in (1, "one width"), (2, "the best width in hindsight"):
-        ratios = {name: each[0] / each[at] for name, each in scores.items()}
-        ratios["geometric mean"] = np.exp(np.log(list(ratios.values())).mean(0))
-        rows = [[name, *(f"{r:.3f}" for r in values)] for name, values in ratios.items()]
-        print_table(f"The kriging cost's CRPS over that of {rival}", ["network", *KINDS], rows)
+class Report:
+    def __init__(self):
+        self.measured = defaultdict(list)
 
+    def add(self, network, split, tuned):
+        self.measured[network.name].append(measure(split, tuned))
 
-def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("root", help="where the data sets are, or are downloaded to")
-    parser.add_argument("--choices", type=int, default=10, help="of stations")
-    parser.add_argument("--others", action="store_true", help="run on three other networks")
-    parser.add_argument("--kriging-only", action="store_true", help="skip the other two costs")
-    parser.add_argument(
-        "--validation",
-        action="store_true",
-        help="for design work: score on the last training days, with other choices of stations",
-    )
-    arguments, measured = parser.parse_args(), defaultdict(list)
-    for network in networks.load(arguments.root, arguments.others):
-        for choice in tqdm(range(arguments.choices), network.name, leave=False, disable=None):
-            split = networks.Split.of(network, choice, arguments.validation)
-            measured[network.name].append(measure(split, not arguments.kriging_only))
-    report(measured)
-
-
-if __name__ == "__main__":
-    main()
+    def print(self):
+        measured = self.measured
+        rows = []
+        for method in next(iter(measured.values()))[0][0]:
+            means = {n: np.mean([c[method] for c, _ in each], 0) for n, each in measured.items()}
+            means["mean"] = np.mean(list(means.values()), 0)
+            rows += [
+                [method, n, *(f"{100 * v:.1f}" for v in values)] for n, values in means.items()
+            ]
+        print_table("Readings within the 90 % interval, in %", ["cost", "network", *KINDS], rows)
+        scores = {name: np.mean([s for _, s in each], 0) for name, each in measured.items()}
+        for at, rival in (1, "one width"), (2, "the best width in hindsight"):
+            ratios = {name: each[0] / each[at] for name, each in scores.items()}
+            ratios["geometric mean"] = np.exp(np.log(list(ratios.values())).mean(0))
+            rows = [[name, *(f"{r:.3f}" for r in values)] for name, values in ratios.items()]
+            print_table(f"The kriging cost's CRPS over that of {rival}", ["network", *KINDS], rows)
