@@ -208,15 +208,36 @@ def test_weights_count_in_the_fits_and_in_the_scores(gaps):
     head = NRLRGHead(4, graph, bias=True)
     head.tune(features, targets, alphas=[2], betas=[0.3], bias_betas=[0.1], sample_weight=weights)
     options = {"alpha": 2, "beta": 0.3, "bias": True, "bias_beta": 0.1}
-    errors = np.concatenate(
-        [
-            Reference(features, targets, graph, weights=weights * ~held, **options)(features[held])
-            for held in np.arange(24) // 6 == np.arange(4)[:, None]
-        ]
-    ) - targets.numpy()
+    errors = (
+        np.concatenate(
+            [
+                Reference(features, targets, graph, weights=weights * ~held, **options)(
+                    features[held]
+                )
+                for held in np.arange(24) // 6 == np.arange(4)[:, None]
+            ]
+        )
+        - targets.numpy()
+    )
     counted = weights[:, None] * ~np.isnan(errors)
-    assert head.tuning.scores.item() == pytest.approx(np.nansum(counted * errors**2) / counted.sum(), rel=1e-5)
-    assert relative_error(head.W, Reference(features, targets, graph, weights=weights, **options).W) < 1e-6
+    assert head.tuning.scores.item() == pytest.approx(
+        np.nansum(counted * errors**2) / counted.sum(), rel=1e-5
+    )
+    assert (
+        relative_error(head.W, Reference(features, targets, graph, weights=weights, **options).W)
+        < 1e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_it_keeps_clear_of_an_alpha_that_it_would_warn_of(seed):
+    """Few clean samples of saturated features are fitted best by the least alpha."""
+    inputs, _, graph = random_problem(8, 3, seed=seed, density=1)
+    features = (inputs @ random_problem(3, 40, seed=seed + 1)[0] + 4).sigmoid()
+    targets = 280 + inputs.sum(1, keepdim=True).expand(8, 7)
+    head = NRLRGHead(40, graph, bias=True).tune(features, targets)
+    reference = Reference(features, targets, graph, head.alpha, head.beta, True, head.bias_beta)
+    assert relative_error(head.W, reference.W) < 1e-6
 
 
 def test_quick_scores_lead_to_the_best_of_the_exact_ones():
@@ -227,4 +248,6 @@ def test_quick_scores_lead_to_the_best_of_the_exact_ones():
     grid = {f"{n}s": getattr(quick, n) * factors for n in ("alpha", "beta", "bias_beta")}
     exact = NRLRGHead(5, graph, bias=True).tune(features, targets, tie=0, **grid).tuning.scores
     assert exact[2, 2, 2] < 1.001 * exact.min()
-    assert quick.tuning.scores.nan_to_num(np.inf).min().item() == pytest.approx(exact[2, 2, 2].item(), rel=2e-3)
+    assert quick.tuning.scores.nan_to_num(np.inf).min().item() == pytest.approx(
+        exact[2, 2, 2].item(), rel=2e-3
+    )

@@ -65,7 +65,10 @@ class Samples:
         statistics = self.statistics.scaled(forget).merged(later.statistics)
         known, added, mean = self.statistics.known_gaps, later.statistics, statistics.mean
         if known is not None and added.history is not None:
-            step = None if mean is None else nn.functional.pad(self.statistics.mean - mean, (0, 1))
+            before = self.statistics.mean
+            step = (
+                None if mean is None or before is None else nn.functional.pad(before - mean, (0, 1))
+            )
             statistics.remember(
                 known.followed_by(forget, step, added.history.root(mean), added.missed)
             )

@@ -14,6 +14,7 @@ Score = Callable[[Sequence[float]], float]  # of a value on each axis
 _MAX_DECADES_BEYOND = 12  # a penalty that far outside its range is as good as zero, or infinite
 _WIDENING_DECADES = 3
 _LEAST_GAIN = 1e-4  # a smaller fraction is a plateau, or the error of the solves
+_NEXT_TO_NOTHING = 1e-3  # of a score
 _HOPELESS = 1.1  # times the best so far: a scan that has risen past this does not come back
 # What newcomers must gain for each percent that the others lose. Noise in the targets pads both
 # scores alike, so with noisy labels a near tie can hide a real loss.
@@ -143,7 +144,10 @@ class Lattice:
                     top += step
             above = range(top, point[number], -1)
             point = next((c for p in above if improves(c := _at(point, number, p))), point)
-        spans = [axis.reach for axis in self.axes] if self._table is None else self._table[0]
+        spans = [
+            range(min(position, 0), max(position + 1, len(axis.positions)))
+            for axis, position in zip(self.axes, best, strict=True)
+        ]
         settled = None
         while point != settled:
             settled = point
@@ -152,6 +156,16 @@ class Lattice:
                     candidate := _at(point, number, position)
                 ):
                     point = candidate
+        return point
+
+    def raised(self, point: Point, number: int, value: float, score: Score) -> Point:
+        """The point moved up one axis toward ``value``, as far as that costs next to nothing."""
+        own, axis = self._remembered(score, self.scores), self.axes[number]
+        limit = own(point) * (1 + _NEXT_TO_NOTHING)
+        while axis.value(point[number]) < value and point[number] < axis.positions[-1]:
+            if not own(higher := _at(point, number, point[number] + 1)) <= limit:
+                break
+            point = higher
         return point
 
     def tables(self) -> tuple[list[Tensor], Tensor, Tensor]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_nrlrg._equations.conditioning import least_alphas
+from torch_nrlrg._equations.conditioning import least_alphas, safe_alpha
 from torch_nrlrg._equations.settings import Settings
 from torch_nrlrg._equations.system import System
 from torch_nrlrg._input.arrays import ArrayLike
@@ -125,9 +125,11 @@ class _Scorer:
             raise ValueError(
                 "no setting could be scored: every alpha is too small for these samples"
             )
-        if not self.trials:
+        if self.trials:
+            best = lattice.break_tie(best, self.tie, self.score, newcomer_score, jumps=[1])
+        if isinstance(lattice.axes[0], Listed):
             return best
-        return lattice.break_tie(best, self.tie, self.score, newcomer_score, jumps=[1])
+        return lattice.raised(best, 0, safe_alpha(self.system), self.score)
 
     def confirms(self, lattice: Lattice, chosen: Point) -> bool:
         """Whether the winner's estimate holds. From here on, scores are exact."""

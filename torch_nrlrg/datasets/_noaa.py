@@ -77,4 +77,6 @@ class NOAAWeatherDataset(DownloadedDataset):
         self.station_ids = ids.astype(str).tolist()
         self.dates = calendar.astype("datetime64[D]").astype(str).tolist()
         coordinates = torch.tensor(table[["lat", "lon"]].to_numpy(np.float64)[first_rows])
-        return with_quiet_gaps(torch.from_numpy(readings)).permute(1, 2, 0), coordinates.contiguous()
+        return with_quiet_gaps(torch.from_numpy(readings)).permute(
+            1, 2, 0
+        ), coordinates.contiguous()

@@ -17,8 +17,8 @@ from torch_nrlrg._costs.per_node.node_system import NodeSystem, Pooled
 from torch_nrlrg._costs.per_node.prediction import NodeSolution, node_products
 from torch_nrlrg._costs.protocol import Overrides
 from torch_nrlrg._differentiable.implicit_gradient import (
-    Scalar,
     FirstOrder,
+    Scalar,
     _laplacian_times,
     refuse_second_derivative,
 )
