@@ -342,7 +342,8 @@ class NRLRGHead(StatefulModule):
     ) -> Self:
         """Choose the penalties by held-out error, then fit.
 
-        The scores are left in ``self.tuning``.
+        The scores are left in ``self.tuning``. On a kriging graph it also chooses the kernel; it
+        then always uses folds, and ``tie`` does not apply.
 
         Args:
             features: [N, K].
