@@ -39,6 +39,8 @@ class NRLRGHead(StatefulModule):
     Laplacian. Methods that change the head return it, and change all or nothing. Input from pandas,
     polars or xarray is aligned by its labels.
 
+    On a ``kriging_graph`` it minimises the kriging cost instead, which serves new stations better.
+
     Args:
         in_features: K, the width of the features.
         graph: A symmetric adjacency [M, M] (dense or sparse), a PyG ``Data``, a networkx graph,

@@ -89,9 +89,10 @@ def kriging_tune(out):
         *("M", "K", "N", "seconds", "peak MiB"),
     )
     for nodes, width, samples in (400, 30, 1_000), (400, 128, 1_000), (20_000, 30, 256):
-        field, seconds = Field(nodes, samples, width), []
-        head, targets = field.head(), field.with_gaps(0.3, 30)
-        peak = peak_mib(
-            lambda: seconds.append(timed(lambda: head.tune(field.features, targets))[0] / 1e3)
-        )  # noqa: B023
-        row(nodes, width, samples, seconds[0], peak)
+        row(nodes, width, samples, *_seconds_and_peak(Field(nodes, samples, width)))
+
+
+def _seconds_and_peak(field):
+    head, targets, times = field.head(), field.with_gaps(0.3, 30), []
+    peak = peak_mib(lambda: times.append(timed(lambda: head.tune(field.features, targets))[0]))
+    return times[0] / 1e3, peak

@@ -38,10 +38,8 @@ class Rehearsal:
 
     def score(self, settings: Settings, kernel: KrigingKernel) -> float:
         """A geometric mean of the mean squared errors."""
-        means = [
-            mean_error(part.score(settings, kernel) for part in parts)
-            for parts in (self.old, *self.new.values())
-        ]
+        groups: list[Sequence[OldStations | Trials]] = [self.old, *self.new.values()]
+        means = [mean_error(part.score(settings, kernel) for part in parts) for parts in groups]
         newcomers = math.prod(mean ** (1 / len(self.new)) for mean in means[1:])
         return means[0] ** _OLD_STATIONS_WEIGHT * newcomers ** (1 - _OLD_STATIONS_WEIGHT)
 
