@@ -89,3 +89,12 @@ def test_small_and_edgeless_graphs(nodes, density):
     )
     assert relative_error(head(rows), reference(rows)) < 1e-6
     assert density or head.beta == 0.7
+
+
+def test_it_keeps_clear_of_an_alpha_that_it_would_warn_of():
+    """Normalised embeddings sum to zero, so only alpha holds one direction."""
+    generator = torch.Generator().manual_seed(0)
+    features = torch.nn.functional.layer_norm(torch.randn(60, 6, 5, generator=generator), (5,))
+    targets = features[..., 0] + 1e-3 * torch.randn(60, 6, generator=generator)
+    head = node_head(features, 1 - torch.eye(6), bias=True).tune(features, targets)
+    assert (head(features) - features[..., 0]).abs().max() < 1e-3

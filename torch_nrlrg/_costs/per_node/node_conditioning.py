@@ -5,9 +5,23 @@ from torch import Tensor
 
 from torch_nrlrg._costs.per_node.moments import ratio
 from torch_nrlrg._costs.per_node.node_system import NodeSystem
-from torch_nrlrg._equations.basis import LEAST_ROUNDINGS, SMALLEST
+from torch_nrlrg._equations.basis import LEAST_ROUNDINGS, SMALLEST, basis_of
 from torch_nrlrg._equations.conditioning import DOUBTFUL_ERROR, warn_of_columns
 from torch_nrlrg._equations.settings import Settings
+from torch_nrlrg.graph._structure import Graph
+
+
+def safe_alpha(metrics: Tensor, graph: Graph, settings: Settings) -> float:
+    """An α from which a fit is not warned of, from each channel's H [C, K, K]."""
+    needed = [0.0]
+    for basis in map(basis_of, metrics):
+        doubtful = basis.noise / max(len(basis.noise), LEAST_ROUNDINGS) / DOUBTFUL_ERROR
+        needed.append(float((doubtful - basis.values).max()))
+    return max(needed) * max(1, _stiffness(graph, settings))
+
+
+def _stiffness(graph: Graph, settings: Settings) -> float:
+    return settings.pooling + settings.beta * float(graph.degree.max())
 
 
 def warn_if_collinear(system: NodeSystem, settings: Settings, solution: Tensor) -> None:
@@ -17,7 +31,7 @@ def warn_if_collinear(system: NodeSystem, settings: Settings, solution: Tensor) 
     values, noise, weights = frame.values[:, :width], frame.noise[:, :width], solution[..., :width]
     doubtful = noise / max(width, LEAST_ROUNDINGS) / DOUBTFUL_ERROR
     # The couplings magnify H, and its rounding, for the part of W in which the nodes differ.
-    stiffness = settings.pooling + settings.beta * float(system.graph.degree.max())
+    stiffness = _stiffness(system.graph, settings)
     differing = ratio((weights - weights.mean(0)).norm(dim=0), weights.norm())
     needed = torch.maximum(doubtful - values, stiffness * (doubtful * differing - values))
     sizes = frame.pooled.covariance.diagonal(dim1=1, dim2=2).sqrt()

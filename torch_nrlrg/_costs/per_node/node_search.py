@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torch_nrlrg._costs.per_node.node_conditioning import safe_alpha
 from torch_nrlrg._costs.per_node.node_folds import NewcomerTrial, NodeFold
 from torch_nrlrg._costs.per_node.node_samples import NodeSamples
 from torch_nrlrg._costs.per_node.node_system import Pooled
@@ -72,6 +73,10 @@ def search(
         last = enumerate(folds[-NEWCOMER_FOLDS:] if tie > 0 else [])
         if trials := [t for seed, fold in last if (t := NewcomerTrial.of(batch, fold, seed))]:
             chosen = lattice.break_tie(chosen, tie, score, newcomer_score, jumps=[3, 1])
+        if candidates["alphas"] is None:
+            metrics = samples.weight * Pooled.of(samples.moments, settings.bias).covariance
+            safe = safe_alpha(metrics, graph, settings_at(lattice.values(chosen)))
+            chosen = lattice.raised(chosen, 0, safe, score)
     (alphas, betas, levels, poolings), scores, newcomers = lattice.tables()
     tuning = PooledTuning(
         alphas, betas, levels if settings.bias else None, scores, newcomers, "folds", poolings

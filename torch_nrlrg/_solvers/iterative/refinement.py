@@ -109,7 +109,8 @@ def refine(
         raise ConvergenceError(
             f"solver 'cg' did not converge: the relative residual is {error:.1e}, and tol={tol:g}. "
             "Either tol is below what float64 reaches here, or beta times the edge weights is "
-            "very large. Raise tol, lower beta, or for complete data use solver='spectral'."
+            "very large. Raise tol or lower beta. The paper's cost on complete data can also use "
+            "solver='spectral'."
         )
     names = np.arange(len(rhs)) if nodes is None else nodes
     if operator.loose is not None and (lost := operator.loose.underflowing):
