@@ -123,7 +123,7 @@ class Lattice:
         """
         own = self._remembered(score, self.scores)
         newcomers = self._remembered(newcomer_score, self.newcomer_scores)
-        point, limit = best, own(best) * (1 + tie)
+        point, least, limit = best, own(best), own(best) * (1 + tie)
         if limit == 0:
             return best
         newcomers(best)
@@ -131,7 +131,7 @@ class Lattice:
         def improves(candidate: Point) -> bool:
             if not own(candidate) <= limit:
                 return False
-            price = max(own(candidate) / own(point), 1) ** _EXCHANGE_RATE
+            price = (max(own(candidate), least) / max(own(point), least)) ** _EXCHANGE_RATE
             return newcomers(candidate) * price < newcomers(point)
 
         for number in jumps:
