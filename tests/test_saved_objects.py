@@ -9,7 +9,7 @@ import torch
 from problems import FIXTURES, relative_error
 from training import assert_fitted_on, make_trainer
 
-from torch_nrlrg import Tuning
+from torch_nrlrg import NRLRGHead, Tuning
 from torch_nrlrg.lightning import GrowGraph, LRGModule, RefitHead, WeatherDataModule
 
 
@@ -63,3 +63,29 @@ def test_a_moved_class_is_found_before_the_package_is_imported(module, kind):
     assert (
         subprocess.check_output([sys.executable, "-c", code], text=True).strip() == kind.__module__
     )
+
+
+@pytest.mark.parametrize("cost", ["paper", "kriging", "per_node"])
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_head_of_format_2_predicts_streams_and_grows_the_same(cost, pickled):
+    case = torch.load(FIXTURES / "format_2.pt", weights_only=True)[cost]
+    head, features = NRLRGHead(3), case["features"]
+    head.load_state_dict(case["state_dict"])
+    if pickled:
+        head = torch.load(FIXTURES / "format_2_objects.pt", weights_only=False)["heads"][cost]
+        assert isinstance(head.tuning, Tuning)
+    assert head.node_names == case["node_names"]
+    assert relative_error(head(features), case["predictions"]) < 1e-12
+    assert relative_error(head.predict_std(features), case["std"]) < 1e-6
+    head.partial_fit(features[:5], case["targets"][:5])
+    head.grow_at([47, 8], covariates=case["covariates"])
+    assert relative_error(head(case["later_features"]), case["later_predictions"]) < 1e-6
+
+
+def test_a_forecaster_and_a_kriging_graph_of_format_2():
+    saved = torch.load(FIXTURES / "format_2_objects.pt", weights_only=False)
+    restored = LRGModule.load_from_checkpoint(FIXTURES / "format_2.ckpt", weights_only=True)
+    for module in (saved["module"], restored.eval()):
+        assert relative_error(module(saved["data"].latest()), saved["forecast"]) < 1e-5
+    assert NRLRGHead(3, saved["graph"]).num_nodes == 10
+    assert saved["kernel"] == saved["heads"]["kriging"].kernel

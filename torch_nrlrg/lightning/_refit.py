@@ -235,7 +235,7 @@ def _check_setup(trainer: Trainer, module: LightningModule) -> None:
         raise ValueError(
             f"RefitHead cannot run under {type(trainer.strategy).__name__}: a sharded backbone "
             "needs the same number of batches on every rank. Use strategy='ddp', or a loop of "
-            "your own: see 'Sharded backbones' in docs/troubleshooting.md."
+            "your own: see 'Sharded backbones' in docs/training.md."
         )
 
 
