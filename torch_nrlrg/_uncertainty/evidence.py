@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
+from torch_nrlrg._uncertainty.discount import Discount
+
 _ESTABLISHED_SHARE = 0.5  # of a typical history; with less, own residuals miss much of the error
 
 
@@ -26,6 +28,7 @@ class Evidence:
     coefficients: Tensor  # [M, C, r]
     slopes: Tensor  # [M, C, r], Σ row · residual
     squared_errors: Tensor  # [M, C], Σ residual²
+    discount: Discount
     unseen_variance: float = 0.0  # of a weight outside the r directions, over that of the noise
 
     @cached_property

@@ -9,6 +9,7 @@ from torch_nrlrg._equations.basis import EPS
 from torch_nrlrg._equations.terms import Blocks
 from torch_nrlrg._fitted.state import State
 from torch_nrlrg._solvers.iterative.products import GapProduct
+from torch_nrlrg._uncertainty.discount import Discount
 from torch_nrlrg._uncertainty.evidence import Evidence
 
 _ROUNDINGS = 16  # of Σ t², below which the residuals' sum of squares is not resolved
@@ -31,6 +32,8 @@ def shared_evidence(state: State) -> Iterator[Evidence]:
     errors = statistics.squares - (coefficients * (cross + slopes)).sum(-1)
     errors = errors.maximum(_ROUNDINGS * EPS * statistics.squares)
     spare = max(total - len(directions.values), _LEAST_SPARE * total)
+    weights = None if statistics.history is None else statistics.history.weights
+    discount = Discount.of(total, statistics.count, len(directions.values), weights)
     channels = errors.shape[1]
     step = 1 if statistics.has_gaps else channels
     for first in range(0, channels, step):
@@ -46,6 +49,7 @@ def shared_evidence(state: State) -> Iterator[Evidence]:
             coefficients[:, at],
             slopes[:, at],
             errors[:, at],
+            discount,
             system.dropped_inverse,
         )
 

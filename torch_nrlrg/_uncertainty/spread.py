@@ -6,6 +6,7 @@ D⁻¹(Σ row · noise + A·δ), where δ is how far the truth lies from their c
     variance = σ²·(1 + yᵀrow) + Σ_k y_k²·surplus_k,    surplus = A²·Var δ − σ²·A.
 
 An established node's residuals show its δ already, and it takes Var δ = σ²/A: no surplus.
+With weights below 1, every σ² but the reading's own is multiplied by ``Discount.unit``.
 """
 
 from collections.abc import Iterable
@@ -33,6 +34,7 @@ class _Variances:
     vectors: Tensor
     unseen_variance: float
     noise: Tensor  # [M, C]
+    unit_noise: Tensor  # [M, C], as it enters the coefficients
     diagonal: Tensor  # [M, C, r], the coefficients' variances where D is diagonal
     irregular: Tensor  # [P], the other nodes
     inverses: Tensor  # [P, r, r], their D⁻¹
@@ -51,20 +53,23 @@ class _Variances:
         inverses = invert_shifted(evidence.grams, penalties[irregular])
         fitted = (evidence.diagonals / blocks).sum(1)
         fitted[irregular] = (1 - inverses.diagonal(dim1=1, dim2=2) * penalties[irregular]).sum(1)
-        freedom = (observed - fitted).clamp_min(0)
-        if freedom.sum() < _LEAST_FREEDOM:
+        discount = evidence.discount
+        freedom = discount.freedom(observed, fitted) / discount.unit
+        if freedom.sum() < _LEAST_FREEDOM and not discount.least_free_share:
             return None
-        noise = noise_variances(evidence.squared_errors, freedom, prior.links)
+        noise = noise_variances(evidence.squared_errors / discount.unit, freedom, prior.links)
+        unit_noise = discount.unit * noise
         surplus = torch.zeros_like(evidence.coefficients)
         if (young := torch.from_numpy(~evidence.established).to(noise.device)).any():
-            apart, held = cold_start_variances(evidence, prior, hold, noise), hold[young, None]
-            surplus[young] = held * (held * apart - noise[young, :, None])
+            apart, held = cold_start_variances(evidence, prior, hold, unit_noise), hold[young, None]
+            surplus[young] = held * (held * apart - unit_noise[young, :, None])
         return cls(
             evidence.mean,
             evidence.vectors,
-            evidence.unseen_variance,
+            evidence.unseen_variance * discount.unit,
             noise,
-            (noise[..., None] + surplus / blocks[:, None]) / blocks[:, None],
+            unit_noise,
+            (unit_noise[..., None] + surplus / blocks[:, None]) / blocks[:, None],
             irregular,
             inverses,
             surplus[irregular],
@@ -95,7 +100,7 @@ class _Variances:
         rows = rows if len(rows) == 1 else rows[nodes]
         solved = rows @ self.inverses[part]
         leverage = (solved * rows).sum(-1, keepdim=True)
-        return leverage * self.noise[nodes, None] + solved.square() @ self.surplus[part].mT
+        return leverage * self.unit_noise[nodes, None] + solved.square() @ self.surplus[part].mT
 
 
 class Spread:
@@ -109,8 +114,8 @@ class Spread:
         if all(variances is None for variances, _ in self._groups):
             raise ValueError(
                 "predict_std measures the noise by the residuals, and this fit leaves none: fit "
-                "on more samples, or raise alpha. A sample_weight counts as that many samples, so "
-                "scale weights that are far below 1 to a mean of 1."
+                "on more samples, or raise alpha. Samples do not count once forget or "
+                "sample_weight has taken their weight to 0."
             )
 
     def std(self, features: Tensor) -> Tensor:

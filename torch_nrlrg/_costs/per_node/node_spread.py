@@ -5,6 +5,7 @@ import torch
 from torch_nrlrg._costs.per_node.moments import times
 from torch_nrlrg._costs.per_node.node_state import NodeState
 from torch_nrlrg._costs.per_node.node_system import NodeSystem
+from torch_nrlrg._uncertainty.discount import Discount
 from torch_nrlrg._uncertainty.evidence import Evidence, Prior
 from torch_nrlrg._uncertainty.laplacian_prior import laplacian_prior
 from torch_nrlrg._uncertainty.spread import Spread
@@ -34,6 +35,7 @@ def _of_channels(state: NodeState, at: slice) -> tuple[Evidence, Prior]:
         coefficients[..., kept],
         (system.rhs - times(coefficients, system.grams))[..., kept],
         moments.squared_errors(weights, offset),
+        Discount.of(samples.weight, state.num_samples, len(values)),
         1 / settings.alpha if settings.alpha else 0.0,
     )
     penalty, smoothing = settings.alpha * frame.is_weight, system.smoothing(settings)[0]
