@@ -23,6 +23,7 @@ from torch_nrlrg._module.intake import Intake, shape_of
 from torch_nrlrg._module.labelled_solution import LabelledSolution
 from torch_nrlrg._module.metadata import Metadata
 from torch_nrlrg._module.stateful_module import StatefulModule
+from torch_nrlrg._module.stray_values import warn_of_missing_codes
 from torch_nrlrg._torch.distributed import Group, in_step
 from torch_nrlrg._torch.modes import eager, lasting
 from torch_nrlrg._tuning.grid import Tuning
@@ -365,6 +366,7 @@ class NRLRGHead(StatefulModule):
         batch = intake.read((features, targets, sample_weight), self.W.device)
         if poolings is not None and not self.per_node:
             raise ValueError("poolings needs a head with per_node=True, got per_node=False")
+        warn_of_missing_codes(batch, intake.metadata)
         candidates = {
             "alphas": alphas,
             "betas": betas,

@@ -38,7 +38,7 @@ def read_readings(
     if features is None and history is None:
         raise ValueError(
             "this head has keep_features=False: pass the features it was fitted on as "
-            "grow(..., features=...), or grow without targets"
+            "features=..., or leave out the targets"
         )
     if history is not None:
         features = history.features if features is None else features

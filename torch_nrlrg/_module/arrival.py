@@ -18,6 +18,7 @@ from torch_nrlrg._input.labels.names import CHANNELS, FEATURES
 from torch_nrlrg._input.labels.placing import placed
 from torch_nrlrg._input.labels.row_warnings import warn_if_mispaired
 from torch_nrlrg._module.metadata import Metadata
+from torch_nrlrg._module.stray_values import warn_of_far_covariates
 from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.graph._forms import GraphLike, is_whole_graph
 from torch_nrlrg.graph._placement import Placement
@@ -75,6 +76,7 @@ class Arrival:
                 "metric=...)), which keeps the fit; or pass the newcomer's edges to grow."
             )
         new = known.read_new(coordinates, covariates)[0]
+        warn_of_far_covariates(new, known)
         if (order := self._order_of(new.names)) is not None:
             new = new.of_nodes(order)
         if placement is None:  # the cost has its own way to link positions

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor
+from torch_nrlrg._input.labels.axis import Labels
 from torch_nrlrg._input.labels.containers import Labelled, split
 from torch_nrlrg._input.libraries import is_from
 
@@ -47,21 +48,32 @@ def read_table(name: str, value: ArrayLike) -> Labelled:
     else:
         table = split(name, value)
     values = as_tensor(name, table.values).detach().to("cpu", torch.float64, copy=True)
-    if not values.isfinite().all():
-        raise ValueError(f"{name} must be finite, got NaN or inf")
     return replace(table, values=values)
 
 
-def check_coordinates(coordinates: np.ndarray, metric: Metric) -> None:
+def check_finite(name: str, values: np.ndarray, stations: Labels | None) -> None:
+    """``values`` have a row for each station."""
+    if len(bad := np.argwhere(~np.isfinite(values))):
+        row, column = bad[0]
+        station = row if stations is None else stations.text()[row]
+        raise ValueError(
+            f"{name} must be finite, got {values[row, column]} for station {station} in column "
+            f"{column}: fill in the true value or an estimate, or leave the station out"
+        )
+
+
+def check_coordinates(coordinates: np.ndarray, metric: Metric, stations: Labels | None) -> None:
     geodesic = metric == "geodesic"
     if coordinates.ndim != 2 or not coordinates.size or (geodesic and coordinates.shape[1] != 2):
         raise ValueError(
             f"coordinates must have shape [M, {2 if geodesic else 'D'}] with M >= 1, "
             f"got {list(coordinates.shape)}"
         )
+    check_finite("coordinates", coordinates, stations)
     if geodesic and (latitude := abs(coordinates[:, 0]).max()) > 90:
         raise ValueError(
-            f"latitudes must lie within ±90°, got {latitude:g}: the order is latitude, longitude"
+            f"latitudes must lie within ±90°, got {latitude:g}: the order is latitude, longitude. "
+            'For projected coordinates, such as metres, pass metric="euclidean".'
         )
 
 

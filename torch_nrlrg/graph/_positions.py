@@ -17,6 +17,7 @@ from torch_nrlrg.graph._coordinates import (
     Metric,
     along_surface,
     check_coordinates,
+    check_finite,
     embed,
     read_coordinates,
     read_table,
@@ -102,7 +103,7 @@ class Positions:
     @classmethod
     def _of_tables(cls, table: Labelled, metric: Metric, extra: Labelled | None) -> "Positions":
         coordinates, names = table.values.numpy(), table.labels(0)
-        check_coordinates(coordinates, metric)
+        check_coordinates(coordinates, metric, names)
         if extra is not None:
             if extra.values.dim() != 2 or len(extra.values) != len(coordinates):
                 raise ValueError(
@@ -111,6 +112,7 @@ class Positions:
                 )
             if len(coordinates) > 1:
                 extra = extra.aligned(0, names, "the covariates' rows", "warn")
+            check_finite("covariates", extra.values.numpy(), names or extra.labels(0))
         return replace(
             cls.of(coordinates, metric, None if extra is None else extra.values.numpy()),
             names=None if names is None or names.automatic else names,

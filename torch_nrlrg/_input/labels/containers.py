@@ -57,7 +57,14 @@ class Labelled:
         levels = rows if isinstance(rows, tuple) else (rows,)
         if keys := [level.name for level in levels if is_from("polars", "Series", level)]:
             message += f" The columns {keys} hold dates or text, so they label the rows."
-        raise ValueError(message + differences(given, known))
+        message += differences(given, known)
+        lacks_nodes = name == "targets" and given and len(given) < count
+        if lacks_nodes and known is not None and not known.counts:
+            message += (
+                " Give absent nodes a column of NaN, in pandas with "
+                "targets.reindex(columns=head.node_names)."
+            )
+        raise ValueError(message)
 
     def transposed(self, axis: int, expected: Labels | None) -> "Labelled":
         """With the xarray dimension that has these labels at ``axis``."""
