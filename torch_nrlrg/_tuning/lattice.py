@@ -114,12 +114,19 @@ class Lattice:
             spans = wider
 
     def break_tie(
-        self, best: Point, tie: float, score: Score, newcomer_score: Score, jumps: Sequence[int]
+        self,
+        best: Point,
+        tie: float,
+        score: Score,
+        newcomer_score: Score,
+        jumps: Sequence[int],
+        rising: Sequence[int] = (),
     ) -> Point:
         """Descend on the newcomers' score, among points within the fraction ``tie`` of the best.
 
         The best smoothing is often far down a plateau on which newcomers are equally cut off, so
-        on the axes ``jumps`` first go to the largest value that is tied.
+        on the axes ``jumps`` first go to the largest value that is tied. The axes ``rising`` never
+        go below the best point.
         """
         own = self._remembered(score, self.scores)
         newcomers = self._remembered(newcomer_score, self.newcomer_scores)
@@ -132,7 +139,9 @@ class Lattice:
             if not own(candidate) <= limit:
                 return False
             price = (max(own(candidate), least) / max(own(point), least)) ** _EXCHANGE_RATE
-            return newcomers(candidate) * price < newcomers(point)
+            # Without a least gain, the penalties would slide down a plateau to nearly zero.
+            gain = 0 if own(candidate) < own(point) else _LEAST_GAIN
+            return newcomers(candidate) * price < newcomers(point) * (1 - gain)
 
         for number in jumps:
             axis, top = self.axes[number], point[number]
@@ -145,8 +154,8 @@ class Lattice:
             above = range(top, point[number], -1)
             point = next((c for p in above if improves(c := _at(point, number, p))), point)
         spans = [
-            range(min(position, 0), max(position + 1, len(axis.positions)))
-            for axis, position in zip(self.axes, best, strict=True)
+            range(at if number in rising else min(at, 0), max(at + 1, len(axis.positions)))
+            for number, (axis, at) in enumerate(zip(self.axes, best, strict=True))
         ]
         settled = None
         while point != settled:

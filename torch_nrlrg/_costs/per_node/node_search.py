@@ -72,7 +72,8 @@ def search(
             )
         last = enumerate(folds[-NEWCOMER_FOLDS:] if tie > 0 else [])
         if trials := [t for seed, fold in last if (t := NewcomerTrial.of(batch, fold, seed))]:
-            chosen = lattice.break_tie(chosen, tie, score, newcomer_score, jumps=[3, 1])
+            # Pooling is all that holds a far newcomer, which no trial plays.
+            chosen = lattice.break_tie(chosen, tie, score, newcomer_score, [3, 1], rising=[3])
         if candidates["alphas"] is None:
             metrics = samples.weight * Pooled.of(samples.moments, settings.bias).covariance
             safe = safe_alpha(metrics, graph, settings_at(lattice.values(chosen)))
