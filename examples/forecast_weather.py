@@ -19,6 +19,7 @@ trainer = L.Trainer(accelerator="cpu", max_epochs=8, logger=False, enable_checkp
 trainer.fit(module, data)
 (scores,) = trainer.test(module, data, verbose=False)
 
+module.eval()
 inputs, targets = data.tensors("test")
 persistence = (inputs.x[:, :, -1] - targets).square().nanmean().sqrt()
 print(f"test RMSE: {scores['test_rmse']:.2f} °C; repeating the last day: {persistence:.2f} °C")

@@ -284,10 +284,15 @@ class WindowGNN(_Backbone):
                     f"it, got a {type(data).__name__} without {name}"
                 )
         if data.x.dim() not in (3, 4) or data.x.shape[-2:] != (self.window, self.in_features):
+            hint = "in_features counts the reading and its covariates."
+            if data.x.dim() > 2 and data.x.shape[-1] == 1 + data.x.shape[-3] != self.in_features:
+                hint += (
+                    " Covariates [time, M] count as M that all nodes share; for one at each node, "
+                    "pass [time, M, 1]."
+                )
             raise ValueError(
                 "x must have shape [N, M, window, in_features] = "
-                f"[N, M, {self.window}, {self.in_features}], got {list(data.x.shape)}. "
-                "in_features counts the reading and its covariates."
+                f"[N, M, {self.window}, {self.in_features}], got {list(data.x.shape)}. {hint}"
             )
         nodes, index = data.x.shape[-3], data.edge_index
         if index.numel() and not 0 <= index.min() <= index.max() < nodes:

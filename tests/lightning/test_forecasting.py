@@ -11,12 +11,15 @@ import torch
 from node_reference import NodeReference
 from paper_files import no_remote_host  # noqa: F401
 from problems import relative_error
+from torch_geometric.data import Data
+from torch_geometric.nn import GraphSAGE
 from training import GRAPH, NODES, make_trainer
 
 from torch_nrlrg import NRLRGHead
 from torch_nrlrg.backbones import WindowGNN
 from torch_nrlrg.cli import main
 from torch_nrlrg.datasets import LosLoopDataset
+from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.lightning import GrowGraph, LRGModule, TrafficDataModule, WindowDataModule
 
 PENALTIES = {"alpha": 0.01, "beta": 0.2, "pooling": 1.0, "bias": True}
@@ -87,6 +90,58 @@ def test_a_trained_model_gets_stations_and_covariates_in_its_own_order():
     expected, found = (torch.cat(trainer.predict(module, source)) for source in (data, other))
     assert relative_error(found, expected) < 1e-12
     assert relative_error(module(other.latest()), module(data.latest())) < 1e-12
+
+
+FRAME = pd.DataFrame(waves(), columns=list("abcdef"))
+COVARIATES = pd.DataFrame(np.random.default_rng(1).normal(size=(120, 2)), columns=["u", "v"])
+
+
+@pytest.fixture(scope="module")
+def named():
+    data = make_data(FRAME, covariates=COVARIATES)
+    return trained(data, inputs=3)[0].eval(), data
+
+
+@pytest.mark.parametrize("graph_order", [[0, 1, 2, 3, 4, 5], [2, 0, 5, 1, 4, 3]])
+def test_the_latest_window_is_aligned_with_or_without_a_trainer(named, graph_order):
+    module, data = named
+    graph = GRAPH[graph_order][:, graph_order]
+    other = make_data(FRAME[list("cafbed")], graph, covariates=COVARIATES[["v", "u"]])
+    expected = module(data.latest())
+    assert relative_error(module(other.latest().clone()), expected) < 1e-12
+    found = torch.cat(make_trainer().predict(module, other))
+    assert relative_error(found, module(data.tensors("test")[0])) < 1e-12
+    assert relative_error(module(other.latest()), expected) < 1e-12
+
+
+def test_tensors_are_aligned_unless_their_targets_would_have_to_follow(named):
+    module, data = named
+    inputs, _ = make_data(FRAME, covariates=COVARIATES[["v", "u"]]).tensors("test")
+    assert relative_error(module(inputs), module(data.tensors("test")[0])) < 1e-12
+    with pytest.raises(ValueError, match=r"frame\[module.head.node_names\]"):
+        module.features(make_data(FRAME.iloc[:, ::-1], covariates=COVARIATES).tensors("test")[0])
+    with pytest.warns(NRLRGWarning, match="labelled"):
+        module(make_data(FRAME.add_prefix("x"), covariates=COVARIATES).latest())
+
+
+def test_one_window_is_enough_for_a_forecast(named):
+    module, data = named
+    short = make_data(FRAME[-4:], covariates=COVARIATES[-4:], split=(1, 0))
+    window = short.latest()
+    assert torch.equal(module(window), module(data.latest()))
+    bare = Data(window.x, window.edge_index, edge_weight=window.edge_weight)
+    assert torch.equal(module(bare), module(window))
+    with pytest.raises(ValueError, match="only enough for latest"):
+        short.train_dataloader()
+
+
+def test_errors_name_their_cause():
+    with pytest.raises(ValueError, match="look transposed"):
+        make_data(waves().T)
+    with pytest.raises(ValueError, match=r"pass \[time, M, 1\]"):
+        WindowGNN(2, 8, window=4)(make_data(covariates=waves()).latest())
+    with pytest.raises(ValueError, match=r"Use backbones\.WindowGNN"):
+        LRGModule(GraphSAGE(1, 8, 1), NRLRGHead(8, per_node=True)).features(make_data().latest())
 
 
 @pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")

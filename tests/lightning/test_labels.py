@@ -9,6 +9,7 @@ import xarray as xr
 from problems import relative_error
 from training import GRAPH, arrays, make_module, make_trainer
 
+from torch_nrlrg.errors import NRLRGWarning
 from torch_nrlrg.graph import knn_graph
 from torch_nrlrg.lightning import ArrayDataModule, GrowGraph, LRGModule
 
@@ -100,3 +101,11 @@ def test_positions_reach_the_head_and_outlast_growth(form, tmp_path):
 def test_a_wrong_recipe_for_a_graph_is_refused(graph, message):
     with pytest.raises(ValueError, match=message):
         ArrayDataModule(X, Y, graph)
+
+
+def test_tensors_carry_their_labels_to_the_model():
+    module = trained(ArrayDataModule(INPUTS, TARGETS, GRAPH))
+    inputs, _ = ArrayDataModule(INPUTS.iloc[:, ::-1], TARGETS).tensors("train")
+    assert torch.equal(module(inputs), module(X[:28]))
+    with pytest.warns(NRLRGWarning, match="not in the model's order"):
+        module(ArrayDataModule(INPUTS, TARGETS.iloc[:, ::-1]).tensors("train")[0])

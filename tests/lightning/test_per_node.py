@@ -137,3 +137,34 @@ def test_what_cannot_apply_is_refused():
     del day.edge_index
     with pytest.raises(ValueError, match="takes edge_index"):
         node_module().loss(day)
+
+
+class WithKeywords(pyg.GCN):
+    def forward(self, x, edge_index, **kwargs):
+        return super().forward(x, edge_index, **kwargs)
+
+
+def test_keyword_arguments_receive_the_edge_weights():
+    backbone, (day,) = WithKeywords(INPUTS, WIDTH, 1).double(), graphs(X[:1], Y[:1])
+    day.edge_weight = WEIGHTS
+    module = LRGModule(backbone, NRLRGHead(WIDTH, GRAPH, per_node=True))
+    assert torch.equal(module.features(day), backbone(day.x, EDGES, edge_weight=WEIGHTS))
+
+
+class Unannotated(nn.Linear):
+    def forward(self, x):
+        return super().forward(x)
+
+
+def test_a_backbone_that_fails_on_the_whole_batch_is_told_how_to_get_x():
+    module = LRGModule(Unannotated(INPUTS, WIDTH), NRLRGHead(WIDTH, GRAPH, per_node=True))
+    with pytest.raises(ValueError, match="x: Tensor"):
+        module.features(graphs(X[:1], Y[:1])[0])
+
+
+@pytest.mark.filterwarnings("error:.*lru_cache")
+def test_a_compiled_module_takes_pyg_batches():
+    module, days = node_module(), graphs(X[:10], Y[:10])
+    module.head.fit(embeddings(module, days), Y[:10])
+    compiled = torch.compile(module.eval(), backend="eager")
+    assert relative_error(compiled(days[0]), module(days[0])) < 1e-12

@@ -170,7 +170,7 @@ def plain_ddp(folder):
 
 
 def sharded(folder):
-    """The recipes in docs/troubleshooting.md."""
+    """The recipes in docs/training.md."""
     module, rows = make_module(), slice(20 * dist.get_rank(), 20 * dist.get_rank() + 20)
     backbone, head, world = fully_shard(module.backbone), module.head, dist.group.WORLD
     head.cost(backbone(X[rows]), Y[rows], group=world).backward()

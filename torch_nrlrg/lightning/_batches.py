@@ -7,6 +7,7 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 from torch_geometric.data import Batch, Data
+from torch_geometric.utils import subgraph
 
 from torch_nrlrg.lightning._internals import rows_per_graph
 
@@ -38,6 +39,8 @@ def check_nodes(inputs: Any, num_nodes: int) -> None:
     """For a head with features per node. The total alone would let 5 + 7 nodes pass for 6 + 6."""
     if not isinstance(inputs, Data):
         return
+    if "ptr" not in inputs and inputs.num_nodes == num_nodes:
+        return  # x may also be [M, ...] with four axes, such as an image for each node
     for number, size in enumerate(_sizes(inputs)):
         if size != num_nodes:
             raise ValueError(
@@ -48,7 +51,18 @@ def check_nodes(inputs: Any, num_nodes: int) -> None:
 
 
 def _sizes(data: Data) -> list[int]:
-    return data.ptr.diff().tolist() if "ptr" in data else [data.num_nodes]
+    if "ptr" in data:
+        return data.ptr.diff().tolist()
+    return [data.x.shape[1] if holds_windows(data) else data.num_nodes]
+
+
+def holds_windows(data: Data) -> bool:
+    """Whether ``x`` is [N, M, T, F], of which PyG would take N for the number of nodes."""
+    if "ptr" in data or not isinstance(data.x, Tensor) or data.x.dim() != 4:
+        return False
+    if "num_nodes" in data:
+        return data.num_nodes == data.x.shape[1]
+    return True
 
 
 def by_sample(features: Tensor, targets: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
@@ -67,6 +81,26 @@ def of_nodes(inputs: Any, nodes: Tensor, num_nodes: int) -> Any:
     if isinstance(inputs, Batch) and set(_sizes(inputs)) == {num_nodes}:
         return Batch.from_data_list([graph.subgraph(nodes) for graph in inputs.to_data_list()])
     return inputs
+
+
+def windows_of_nodes(inputs: Data, nodes: Tensor, edges_in_order: bool = False) -> Data:
+    """The windows of these nodes, in this order, and the edges among them.
+
+    With ``edges_in_order``, the edges already number the nodes as the result does.
+    """
+    kept = torch.arange(len(nodes)) if edges_in_order else nodes
+    edges = subgraph(
+        kept.to(inputs.edge_index.device),
+        inputs.edge_index,
+        inputs.edge_weight,
+        relabel_nodes=True,
+        num_nodes=inputs.num_nodes,
+    )
+    return windows_on_graph(inputs.x.index_select(-3, nodes.to(inputs.x.device)), *edges)
+
+
+def windows_on_graph(x: Tensor, edge_index: Tensor, edge_weight: Tensor) -> Data:
+    return Data(x, edge_index, edge_weight=edge_weight, num_nodes=x.shape[-3])
 
 
 def cast(inputs: Any, dtype: torch.dtype) -> Any:

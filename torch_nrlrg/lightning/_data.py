@@ -16,6 +16,7 @@ from torch_nrlrg.graph._forms import GraphLike
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning._batches import of_nodes
 from torch_nrlrg.lightning._frames import DataLabels, Orders, paired
+from torch_nrlrg.lightning._input_labels import InputLabels
 from torch_nrlrg.lightning._network import Network
 from torch_nrlrg.lightning._rows import SharedBatches
 from torch_nrlrg.lightning._scaling import Scaler
@@ -134,7 +135,8 @@ class ArrayDataModule(LightningDataModule):
         """All raw inputs of a split, and the targets of all M nodes, in data-set order."""
         if not self.datasets.get(split):
             raise ValueError(f"split must be 'train', 'val' or 'test' and have rows, got {split!r}")
-        return self.datasets[split].__getitems__(range(len(self.datasets[split])))
+        inputs, targets = self.datasets[split].__getitems__(range(len(self.datasets[split])))
+        return InputLabels(self._labels).attach(inputs), targets
 
     def train_dataloader(self) -> DataLoader:
         sampler = SharedBatches(self.datasets["train"], self.batch_size, *self._place(), self.seed)

@@ -19,6 +19,7 @@ from torch_nrlrg.lightning import _internals, _objectives, _staleness
 from torch_nrlrg.lightning._backbone_call import call_backbone
 from torch_nrlrg.lightning._batches import by_sample, cast, check_nodes, inputs_of, split_batch
 from torch_nrlrg.lightning._data import ArrayDataModule
+from torch_nrlrg.lightning._input_labels import aligned
 from torch_nrlrg.lightning._metrics import NMSE, RMSE
 from torch_nrlrg.lightning._optimizer import (
     BACKBONE,
@@ -121,6 +122,7 @@ class LRGModule(LightningModule):
     def features(self, inputs: Any) -> Tensor:
         """Raw inputs to the head's features, in float32 or wider."""
         self._check_complete()
+        inputs = aligned(inputs, self.head, self.scaler.columns)
         if self.head.per_node:
             inputs = self.scaler.as_tensor(inputs, self.head._metadata.names.nodes)
         inputs = self.scaler(inputs)

@@ -19,6 +19,8 @@ from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning._sources import read_array
 
 _BUILDERS = ("knn_graph", "kernel_graph", "kriging_graph")
+# Relative to the largest: one copy of a graph may have passed through float32.
+_SAME_WEIGHTS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,17 @@ class Network:
         if np.array_equal(nodes, np.arange(self.graph.num_nodes)):
             return self
         return Network(self.graph.of_nodes(nodes), self.metadata.of_nodes(nodes))
+
+    def is_in_order_of(self, head: NRLRGHead) -> bool:
+        """Whether the first nodes have the head's edges, whatever the readings call them.
+
+        A graph without names cannot follow readings whose columns come in another order.
+        """
+        count = head.num_nodes
+        if not head.per_node or not 0 < count <= self.graph.num_nodes:
+            return False
+        own, heads = self.graph.matrix[:count, :count], head._cost.graph.matrix
+        return bool(abs(own - heads).max() <= _SAME_WEIGHTS * heads.max())
 
     def as_data(self) -> Data:
         if isinstance(self.graph, ParentGraph):

@@ -36,13 +36,14 @@ class Series:
         steps, nodes = table.values.shape
         if graph is None:
             raise ValueError(f"graph must be the graph of the readings' {nodes} nodes, got None")
+        network = _network(graph, steps, nodes, named(table, 1))
         extra = _table("covariates", torch.empty(steps, 0) if covariates is None else covariates)
         extra = _aligned(extra, table)
         columns, names = named(extra, -1), named(table, 1)
         return cls(
             table.values,
             extra.values[:, None] if extra.values.dim() == 2 else extra.values,
-            Network.read(graph, nodes, names),
+            network,
             DataLabels(columns and Labels.read(["the reading"]).followed_by(columns), names),
         )
 
@@ -60,6 +61,20 @@ class Series:
                 seen.std(correction=0) if seen.max() > seen.min() else seen.new_ones(())
             )
         return torch.stack(means), torch.stack(deviations)
+
+
+def _network(graph: GraphLike, steps: int, nodes: int, names: Labels | None) -> Network:
+    try:
+        return Network.read(graph, nodes, names)
+    except ValueError as error:
+        try:
+            Network.read(graph, steps)
+        except ValueError:
+            raise error from None
+        raise ValueError(
+            f"readings must have shape [time, {steps}] for the graph's {steps} nodes, got "
+            f"{[steps, nodes]}. They look transposed: pass readings.T."
+        ) from None
 
 
 def _table(name: str, value: ArrayLike) -> Labelled:

@@ -3,14 +3,22 @@
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
+from torch import nn
+from torch.utils.data import DataLoader
 from torch_geometric.data import Data
 
 from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg.graph._forms import GraphLike
+from torch_nrlrg.head import NRLRGHead
+from torch_nrlrg.lightning._batches import windows_of_nodes
 from torch_nrlrg.lightning._data import ArrayDataModule, split_in_order
+from torch_nrlrg.lightning._frames import DataLabels
+from torch_nrlrg.lightning._input_labels import InputLabels
+from torch_nrlrg.lightning._network import Network
 from torch_nrlrg.lightning._series import Series
-from torch_nrlrg.lightning._windows import Windows, windows_of_nodes
+from torch_nrlrg.lightning._windows import Windows
 
 
 class WindowDataModule(ArrayDataModule):
@@ -34,6 +42,8 @@ class WindowDataModule(ArrayDataModule):
         num_workers: Processes for each loader.
         seed: Draws the order of the batches.
     """
+
+    _edges_in_order = False  # the graph is in the served model's order, though the readings are not
 
     def __init__(
         self,
@@ -60,14 +70,16 @@ class WindowDataModule(ArrayDataModule):
         )
         windows = {}
         for name, steps in parts.items():
-            if 0 < len(steps) < window + horizon:
+            only_latest = window <= len(steps) == len(series.readings)
+            if 0 < len(steps) < window + horizon and not only_latest:
                 raise ValueError(
                     f"split={split} leaves {len(steps)} of {len(series.readings)} steps for "
-                    f"{name!r}, but a window and its horizon take {window + horizon}"
+                    f"{name!r}, but a window and its horizon take {window + horizon}. For "
+                    f"latest() alone, {window} steps with split=(1, 0) are enough."
                 )
             windows[name] = Windows(series, steps, self.window, self.horizon)
         super().__init__(
-            windows["train"],
+            Windows(series, parts["train"], self.window, 0),  # never empty, and replaced below
             graph=series.network,
             split=(1, 0),
             batch_size=batch_size,
@@ -85,15 +97,39 @@ class WindowDataModule(ArrayDataModule):
         """The last window, as a batch of one: the input for a forecast beyond the readings."""
         windows: Any = self.datasets["train"]
         end = len(windows.series.readings)
-        return self._served(windows.inputs(torch.arange(end - self.window, end)[None]))
+        inputs = self._served(windows.inputs(torch.arange(end - self.window, end)[None]))
+        columns, nodes = self._labels.columns, self._labels.nodes
+        if columns and self._orders.columns is not None:
+            columns = columns.take(self._orders.columns)
+        labels = DataLabels(columns, nodes and nodes.take(self._served_nodes()))
+        return InputLabels(labels, self._served_network()).attach(inputs)
+
+    def train_dataloader(self) -> DataLoader:
+        if not self.datasets["train"]:
+            raise ValueError(
+                f"training takes at least {self.window + self.horizon} steps, a window and its "
+                "horizon; these readings are only enough for latest()"
+            )
+        return super().train_dataloader()
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if self._is_example(batch):
             return batch
         return self._served(batch[0]), batch[1][:, self._served_nodes()]
 
+    def _serve(self, module: nn.Module, head: NRLRGHead) -> None:
+        super()._serve(module, head)
+        network = None if self._orders.nodes is None else self._network
+        self._edges_in_order = network is not None and network.is_in_order_of(head)
+
+    def _served_network(self) -> Network | None:
+        if self._edges_in_order:
+            return self._network and self._network.of_nodes(np.arange(self.num_nodes))
+        return super()._served_network()
+
     def _served(self, inputs: Data) -> Data:
-        inputs = windows_of_nodes(inputs, torch.from_numpy(self._served_nodes()))
+        nodes = torch.from_numpy(self._served_nodes())
+        inputs = windows_of_nodes(inputs, nodes, self._edges_in_order)
         if self._orders.columns is not None:
             inputs.x = inputs.x[..., self._orders.columns]
         return inputs

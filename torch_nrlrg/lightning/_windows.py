@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 from torch_geometric.data import Data
-from torch_geometric.utils import subgraph
 
+from torch_nrlrg.lightning._batches import windows_on_graph
+from torch_nrlrg.lightning._input_labels import InputLabels
 from torch_nrlrg.lightning._series import Series
 
 
@@ -34,20 +35,9 @@ class Windows(Dataset):
         readings = self.series.readings[steps].unsqueeze(-1)
         covariates = self.series.covariates[steps].expand(*readings.shape[:-1], -1)
         x = torch.cat([readings.transpose(-3, -2), covariates.transpose(-3, -2)], -1)
-        return _on_graph(x, self.graph.edge_index, self.graph.edge_weight)
+        return windows_on_graph(x, self.graph.edge_index, self.graph.edge_weight)
 
     def _cut(self, steps: Tensor) -> tuple[Data, Tensor]:
         targets = self.series.readings[steps[..., self.window :]].mT.contiguous()
-        return self.inputs(steps[..., : self.window]), targets
-
-
-def windows_of_nodes(inputs: Data, nodes: Tensor) -> Data:
-    """The windows of these nodes, in this order, and the edges among them."""
-    edges = subgraph(
-        nodes, inputs.edge_index, inputs.edge_weight, relabel_nodes=True, num_nodes=inputs.num_nodes
-    )
-    return _on_graph(inputs.x.index_select(-3, nodes.to(inputs.x.device)), *edges)
-
-
-def _on_graph(x: Tensor, edge_index: Tensor, edge_weight: Tensor) -> Data:
-    return Data(x, edge_index, edge_weight=edge_weight, num_nodes=x.shape[-3])
+        inputs = self.inputs(steps[..., : self.window])
+        return InputLabels(self.series.labels).attach(inputs), targets
