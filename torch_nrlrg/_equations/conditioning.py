@@ -18,6 +18,12 @@ _SAMPLED_SERIES = 64
 _SMOOTHING_MARGIN = 30  # smoothing can make W this much smaller than its ridge estimate
 
 
+def sampled_series(coefficients: Tensor) -> Tensor:
+    """[S, R], enough of the series to judge the size of them all."""
+    series = coefficients.flatten(0, 1)
+    return series[:: max(1, len(series) // _SAMPLED_SERIES)]
+
+
 def least_alphas(system: System, coefficients: Tensor | None = None) -> Tensor:
     """[D]: in each direction of the basis, the α that keeps rounding out of W."""
     basis, statistics = system.basis, system.statistics
@@ -31,8 +37,7 @@ def least_alphas(system: System, coefficients: Tensor | None = None) -> Tensor:
     sizes = uncentred.sqrt() @ parts
     cancelling = basis.values < _CANCELLING * sizes.square()
     if coefficients is not None and cancelling.any():
-        series = coefficients.flatten(0, 1)
-        series = series[:: max(1, len(series) // _SAMPLED_SERIES)]
+        series = sampled_series(coefficients)
         by_entry = ((series @ statistics.design_gram) * series).sum(0)
         if by_entry[: len(energies)].sum() > _NO_WEIGHTS * by_entry.sum():
             # B is rounded relative to the targets, however small W is.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_nrlrg._equations.conditioning import sampled_series
 from torch_nrlrg._equations.statistics import Statistics
 from torch_nrlrg._input.batch import Layout
 from torch_nrlrg._torch.spare_rows import append, with_room
 
 MAX_CANCELLATION = 100.0  # float32 sums then keep five digits
-_SAMPLED_SERIES = 64
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,7 @@ def cancels(coefficients: Tensor, statistics: Statistics) -> bool:
 
     That happens with nearly collinear features, or with a mean far from zero.
     """
-    series = coefficients.flatten(0, 1)
-    sample = series[:: max(1, len(series) // _SAMPLED_SERIES)]
+    sample = sampled_series(coefficients)
     energies = statistics.gram.diagonal()
     if statistics.mean is not None:
         energies = torch.addcmul(

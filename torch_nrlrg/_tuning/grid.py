@@ -64,7 +64,12 @@ def axes_for(
 
 
 def axis_for(name: str, given: ArrayLike | None, default: Listed | Open) -> Listed | Open:
-    return default if given is None else Listed(_axis(name, given, torch.empty(0)).tolist())
+    if given is None:
+        return default
+    values = torch.atleast_1d(as_tensor(name, given).detach().to("cpu", torch.float64))
+    if values.dim() != 1 or len(values) == 0 or not (values.isfinite() & (values >= 0)).all():
+        raise ValueError(f"{name} must be one or more finite numbers >= 0, got {given!r}")
+    return Listed(values.tolist())
 
 
 def _warn_of_units(energies: Tensor) -> None:
@@ -76,16 +81,3 @@ def _warn_of_units(energies: Tensor) -> None:
             NRLRGWarning,
             stacklevel=2,
         )
-
-
-def _decades(lowest: int, highest: int, per_decade: int) -> Tensor:
-    return torch.logspace(lowest, highest, (highest - lowest) * per_decade + 1, dtype=torch.float64)
-
-
-def _axis(name: str, given: ArrayLike | None, default: Tensor) -> Tensor:
-    if given is None:
-        return default
-    values = torch.atleast_1d(as_tensor(name, given).detach().to("cpu", torch.float64, copy=True))
-    if values.dim() != 1 or len(values) == 0 or not (values.isfinite() & (values >= 0)).all():
-        raise ValueError(f"{name} must be one or more finite numbers >= 0, got {given!r}")
-    return values

@@ -7,12 +7,11 @@ import torch
 from scipy.linalg import eigvalsh_tridiagonal
 from torch import Tensor
 
-from torch_nrlrg._solvers.iterative.operator import Operator
+from torch_nrlrg._solvers.iterative.operator import LEAST_DIVISOR, Operator
 
 _SINGLE_REACH = 2e-7  # what one round in float32 can reduce a residual by
 _SINGLE_SOFTEST = 1e-4  # softer modes magnify float32's rounding beyond use
 _MAX_STEPS = 20_000
-_SMALLEST = 1e-300
 
 
 def _step_limit(operator: Operator) -> int:
@@ -30,7 +29,7 @@ def reduce_together(
     unit = operator.ridge.rsqrt()
     whitened = torch.mul(residual, unit, out=operator.scratch)
     size = torch.maximum(whitened.amax(0), -whitened.amin(0)).amax(-1, keepdim=True)
-    size = size.clamp_min(_SMALLEST)
+    size = size.clamp_min(LEAST_DIVISOR)
     if operator.use_single:
         product, precondition = operator.in_single
         factor **= 1 / math.ceil(math.log(factor) / math.log(_SINGLE_REACH))
@@ -89,7 +88,7 @@ def reduce_apart(operator: Operator, residual: Tensor, scale: Tensor, target: fl
         return (a / b).nan_to_num_(0.0, 0.0, 0.0)  # a solved system stays put
 
     product, precondition = operator.pinned, operator.preconditioner
-    unit = (residual.abs().amax() / operator.ridge.max().sqrt()).clamp_min(_SMALLEST)
+    unit = (residual.abs().amax() / operator.ridge.max().sqrt()).clamp_min(LEAST_DIVISOR)
     residual, scale = residual.div_(unit), scale / unit  # so that dot products do not underflow
     x, image = torch.zeros_like(residual), torch.empty_like(residual)
     z = precondition(residual, torch.empty_like(residual))

@@ -23,6 +23,7 @@ from torch_nrlrg._solvers.iterative.running_gaps import RunningGaps, are_long
 from torch_nrlrg._solvers.iterative.weak_groups import WeakGroups
 
 _TOO_STIFF = 1e7  # β·degree, from which rounding in L x comes near the default tolerance
+LEAST_DIVISOR = 1e-300  # a size of zero is raised to this, whose reciprocal is still finite
 _SINGLE_RANGE = 1e30  # of edge weights that float32 can multiply by
 # Mean square of a block's rows off the diagonal, at unit scale. From here on, its inverse saves
 # more steps than it costs.
@@ -239,9 +240,14 @@ class Operator:
         return torch.linalg.vector_norm(sizes, dim=-1)
 
     def measure_as_complete(self, residual: Tensor, scale: Tensor) -> Tensor:
-        held = self.ridge if self.equations.pooling is None else self.ridge + self.equations.pooling
-        relative = torch.mul(residual, (held * scale).reciprocal(), out=self.scratch)
+        relative = torch.mul(residual, (self._held * scale).reciprocal(), out=self.scratch)
         return torch.linalg.vector_norm(relative.flatten(1), dim=1)
+
+    @cached_property
+    def _held(self) -> Tensor:
+        """What holds a complete series, apart from its neighbours."""
+        pooling = self.equations.pooling
+        return self.ridge if pooling is None else self.ridge + pooling
 
     @cached_property
     def stiffness(self) -> Tensor:
@@ -252,8 +258,7 @@ class Operator:
     @cached_property
     def _node_stiffness(self) -> Tensor:
         """[M, 1, 1], the most by which the couplings raise a complete node's diagonal."""
-        held = self.ridge if self.equations.pooling is None else self.ridge + self.equations.pooling
-        raised = sum(c.diagonal * (c.strength / held).max() for c in self.equations.couplings)
+        raised = sum(c.diagonal * (c.strength / self._held).max() for c in self.equations.couplings)
         return (torch.ones_like(self.scratch[:, 0, 0]) + raised)[:, None, None]
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_nrlrg._equations.basis import EPS
 from torch_nrlrg._equations.terms import Equations
 from torch_nrlrg._solvers.iterative import chebyshev, conjugate_gradients, rounding
-from torch_nrlrg._solvers.iterative.operator import Operator
+from torch_nrlrg._solvers.iterative.operator import LEAST_DIVISOR, Operator
 from torch_nrlrg._solvers.result import Drift
 from torch_nrlrg._torch.reductions import sum_of_squares
 from torch_nrlrg.errors import ConvergenceError, NRLRGWarning
 
-_EPS = torch.finfo(torch.float64).eps
 _MAX_ROUNDS = 16
 _PROGRESS = 0.7  # a round that leaves more of the error than this has stalled
 _SHARE_OF_TOLERANCE = 0.6  # the rest is left for local updates to use up
@@ -23,7 +23,6 @@ _ERROR_PER_TOLERANCE = 10  # on complete data, W's relative error is at most thi
 _LEAST_GUESS = 1e-3  # of the expected size; a smaller guess would be no measure of the solution
 _LEAST_DIRECTION = 1e-5  # of the largest; a smaller one may be all rounding error
 _SQUARES_UNDERFLOW = 1e-140
-_SMALLEST = 1e-300
 _DOUBTFUL_ERROR = 1e-7  # a tenth of the accuracy that is promised, as the estimate is rough
 _DIRECT_TOL = 1e-12  # what elimination can be trusted to reach, unchecked
 _SHARE_FOR_RUNNING_GAPS = 0.1  # of the tolerance
@@ -42,14 +41,14 @@ class Corrector:
 
         The residual is overwritten.
         """
-        operator, factor = self.operator, min(max(goal / error, _EPS), _PROGRESS / 2)
+        operator, factor = self.operator, min(max(goal / error, EPS), _PROGRESS / 2)
         if self._chebyshev is None:
             if not operator.use_single and operator.equations.laplacian is None:
                 # In CG's own norm a stiff direction hardly shows, so it would be left for last.
-                factor = max(factor / float(torch.as_tensor(operator.stiffness).max()) ** 2, _EPS)
+                factor = max(factor / float(torch.as_tensor(operator.stiffness).max()) ** 2, EPS)
             return conjugate_gradients.reduce_together(operator, residual, factor)
         if operator.use_single:
-            unit = (scale * error).clamp_min(_SMALLEST)
+            unit = (scale * error).clamp_min(LEAST_DIVISOR)
             if (correction := self._chebyshev.reduce(residual, unit, factor)) is not None:
                 return correction
         return conjugate_gradients.reduce_apart(operator, residual, scale, factor * error)
@@ -85,7 +84,7 @@ def estimate(
         for v in (rhs, residual)
     )
     if left > accuracy * whole:
-        factor = max(accuracy * whole / left, _EPS)
+        factor = max(accuracy * whole / left, EPS)
         x += conjugate_gradients.reduce_together(operator, residual, factor, _MAX_ESTIMATE_STEPS)
         if operator.weak is not None:
             operator.weak.settle(rhs, x)
@@ -178,7 +177,7 @@ def _iterate(corrector: Corrector, rhs: Tensor, x: Tensor | None, tol: float) ->
 def _norms(x: Tensor) -> Tensor:
     norms = sum_of_squares(x).sqrt()
     if (norms < _SQUARES_UNDERFLOW).any():  # as after long forgetting
-        unit = x.abs().amax(0).clamp_min(_SMALLEST)
+        unit = x.abs().amax(0).clamp_min(LEAST_DIVISOR)
         norms = (x / unit).square().sum(0).sqrt() * unit
     return norms
 
@@ -188,4 +187,4 @@ def _scale(operator: Operator, scale: Tensor) -> Tensor:
     root = operator.ridge.sqrt()
     floor = _LEAST_DIRECTION * (scale * root).amax(-1, keepdim=True) / root
     scale = torch.maximum(scale, floor) * math.sqrt(scale.numel())
-    return torch.maximum(scale, _SMALLEST / operator.ridge.clamp_max(1))
+    return torch.maximum(scale, LEAST_DIVISOR / operator.ridge.clamp_max(1))

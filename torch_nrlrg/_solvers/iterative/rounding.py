@@ -7,12 +7,11 @@ from torch import Tensor
 
 from torch_nrlrg._equations.basis import EPS
 from torch_nrlrg._equations.gap_grams import fits_in_memory
-from torch_nrlrg._solvers.iterative.operator import Operator
+from torch_nrlrg._solvers.iterative.operator import LEAST_DIVISOR, Operator
 
 ESTIMATE_TOL = 1e-2
 _SINGULAR = 1e-13  # an eigenvalue at unit scale, within a few roundings of zero
 _LEAST_WEIGHTS = 1e-3  # of the predictions' size; smaller weights are judged as if they had this
-_SMALLEST = 1e-300
 
 
 def error_of(
@@ -57,6 +56,6 @@ def _singular_node(operator: Operator) -> int | None:
     if not fits_in_memory(len(series), operator.shape[2]):
         return int(series[0]) // operator.shape[1]
     matrices = operator.own_blocks(series)
-    margin = _SINGULAR * matrices.diagonal(dim1=1, dim2=2) - _SMALLEST
+    margin = _SINGULAR * matrices.diagonal(dim1=1, dim2=2) - LEAST_DIVISOR
     failed = series[torch.linalg.cholesky_ex(matrices - margin.diag_embed()).info > 0]
     return int(failed[0]) // operator.shape[1] if len(failed) else None
