@@ -6,12 +6,14 @@ from torch_nrlrg._tuning.grid import Tuning
 from torch_nrlrg.errors import ConvergenceError, NotFittedError, NRLRGWarning
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.interpolator import Interpolator
+from torch_nrlrg.node_linear import NodeLinear
 
 __all__ = [
     "ConvergenceError",
     "Interpolator",
     "NRLRGHead",
     "NRLRGWarning",
+    "NodeLinear",
     "NotFittedError",
     "Solution",
     "Tuning",
