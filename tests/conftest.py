@@ -1,6 +1,8 @@
 import torch
 from hypothesis import HealthCheck, settings
 
+collect_ignore = ["devices"]  # unless it is named; test_on_devices.py runs it in its own process
+
 # The problems are tiny, and test processes run side by side.
 torch.set_num_threads(1)
 

@@ -1,1 +1,1 @@
-"""Torch plumbing: autograd and compile modes, process groups, and tensors with spare rows."""
+"""Torch plumbing: modes, devices, saving, process groups, and tensors with spare rows."""
