@@ -130,7 +130,6 @@ def test_edges_without_labels_are_in_doubt_once_the_graph_was_reordered():
 @pytest.mark.parametrize(
     ("graph", "message"),
     [
-        (nx.DiGraph([(0, 1)]), r"to_undirected\(\)"),
         (nx.Graph([(0, 1, {"weight": "heavy"})]), "'weight' must be a number"),
         (nx.Graph([(0, 1, {"weight": -1})]), "non-negative"),
         ((INDEX, VALUES[1:]), r"edge_weight must have shape \[20\]"),

@@ -88,8 +88,6 @@ def test_asymmetry_of_float32_rounding_is_accepted():
 @pytest.mark.parametrize(
     ("graph", "message"),
     [
-        (A.triu(), r"symmetric, got weight .* and 0 back.*\(A \+ A.T\) / 2"),
-        (as_data(A.triu()), "ToUndirected"),
         (-A, "non-negative weights, got -"),
         (A / 0, "finite"),
         (sp.csr_array(A.numpy() * np.nan), "finite"),

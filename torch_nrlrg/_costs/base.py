@@ -110,12 +110,12 @@ class Cost(ABC):
 
     def read_links(self, links: Any) -> tuple[Any, int]:
         """How newcomers join the graph, checked, and their number. By default, by their edges."""
-        rows = read_newcomers(links, self.graph)[0]
-        return rows, rows.shape[0]
+        edges = read_newcomers(links, self.graph)
+        return edges, edges[0].shape[0]
 
     def with_newcomers(self, links: Any, sums: Sums) -> "Cost":
         """This cost on the larger graph. The sums include the newcomers."""
-        return replace(self, graph=self.graph.extended(links))
+        return replace(self, graph=self.graph.extended(*links))
 
     def with_unread_rows(self, problem: Problem, coefficients: Tensor) -> Tensor:
         """A solution, with the rows of any nodes that are left out of the equations."""

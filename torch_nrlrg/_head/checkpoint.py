@@ -114,7 +114,7 @@ def check_version(version: Tensor | int, latest: int = FORMAT_VERSION) -> None:
 
 
 def _graph_entries(graph: Graph) -> dict[str, Entry]:
-    matrix = graph.matrix
+    matrix = graph.as_given
     entries: dict[str, Entry] = {
         "graph_starts": torch.from_numpy(matrix.indptr),
         "graph_neighbours": torch.from_numpy(matrix.indices),
@@ -135,7 +135,7 @@ def _load_graph(saved: Mapping[str, Tensor]) -> Graph:
     matrix = sp.csr_array(parts, shape=(len(parts[2]) - 1,) * 2, copy=True)
     matrix.check_format(full_check=True)
     if saved["kriging_kernel"].numel() == 0:
-        return Graph(compact(matrix))
+        return Graph.of_edges(compact(matrix))
     positions = Positions.load(saved, matrix.shape[0])
     _check_shapes(saved, {"kriging_kernel": (6 + positions.covariates.shape[1],)})
     length, sill, nugget, smoothness, isotropy, shared, *drift = saved["kriging_kernel"].tolist()

@@ -45,6 +45,16 @@ class SpatialGraph:
     _names: Index | None = field(default=None, repr=False)
     _coordinate_names: Index | None = field(default=None, repr=False)
 
+    @property
+    def edge_index(self) -> Tensor:
+        """[2, E], the edges as PyG takes them."""
+        return self.adjacency.to_sparse().indices()
+
+    @property
+    def edge_weight(self) -> Tensor:
+        """[E], the weights of those edges."""
+        return self.adjacency.to_sparse().values()
+
     def edge_weights(self, coordinates: ArrayLike) -> Tensor:
         """Edges for ``grow``: [M] for one position [D], [P, M + P] for positions [P, D].
 
@@ -66,7 +76,7 @@ class SpatialGraph:
             rows, columns = rows.to_sparse(), columns.to_sparse()
         adjacency = torch.cat([torch.cat([self.adjacency, columns], 1), rows])
         adjacency = adjacency.coalesce() if adjacency.is_sparse else adjacency
-        return _graph(adjacency, placement.positions, self.bandwidth, self.k)
+        return spatial_graph(adjacency, placement.positions, self.bandwidth, self.k)
 
 
 def knn_graph(
@@ -103,10 +113,11 @@ def knn_graph(
         torch.from_numpy(np.stack(np.divmod(pairs, size))),
         torch.from_numpy(_gaussian(np.tile(distances, 2)[first], bandwidth)),
         (size, size),
+        device="cpu",
         is_coalesced=True,
         check_invariants=False,
     )
-    return _graph(adjacency, positions, bandwidth, k)
+    return spatial_graph(adjacency, positions, bandwidth, k)
 
 
 def kernel_graph(
@@ -121,7 +132,7 @@ def kernel_graph(
     distances = along_surface(cdist(positions.points, positions.points), metric)
     bandwidth = _bandwidth(bandwidth, lambda: float(np.square(distances).sum()) ** 0.5)
     adjacency = torch.from_numpy(_gaussian(distances, bandwidth)).fill_diagonal_(0)
-    return _graph(adjacency, positions, bandwidth, None)
+    return spatial_graph(adjacency, positions, bandwidth, None)
 
 
 @dataclass(frozen=True)
@@ -226,15 +237,15 @@ def _bandwidth(given: float | None, default: Callable[[], float]) -> float:
     return bandwidth
 
 
-def _graph(
+def spatial_graph(
     adjacency: Tensor, positions: Positions, bandwidth: float, k: int | None
 ) -> SpatialGraph:
-    coordinates = torch.tensor(positions.coordinates)
+    coordinates = torch.from_numpy(positions.coordinates.copy())
     labels = positions.names, positions.coordinate_names
     return SpatialGraph(adjacency, coordinates, positions.metric, bandwidth, k, *labels)
 
 
 def placement_of(graph: SpatialGraph) -> Placement:
     labels = graph._names, graph._coordinate_names
-    positions = Positions.of(graph.coordinates.numpy().copy(), graph.metric, None, *labels)
+    positions = Positions.of(graph.coordinates.cpu().numpy().copy(), graph.metric, None, *labels)
     return Placement(positions, graph.bandwidth, graph.k)

@@ -1,6 +1,7 @@
 """The forms in which callers hold graphs, as matrices and the names of their nodes."""
 
 import sys
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +14,9 @@ from torch_nrlrg._input.edge_weights import edge_weights_of
 from torch_nrlrg._input.labels.containers import read_labelled
 from torch_nrlrg._input.labels.index import Index, as_index, either
 from torch_nrlrg.graph._adjacency.structure import Graph
-from torch_nrlrg.graph._kriging.builder import KrigingGraph
-from torch_nrlrg.graph._spatial import SpatialGraph
+from torch_nrlrg.graph._kriging.builder import KrigingGraph, graph_of_positions
+from torch_nrlrg.graph._kriging.parents import ParentGraph
+from torch_nrlrg.graph._spatial import Placement, SpatialGraph, spatial_graph
 
 # An adjacency matrix (dense or sparse, with labels or without), a SpatialGraph, a PyG Data, a
 # networkx graph or (edge_index, edge_weight).
@@ -64,8 +66,34 @@ def node_names(graph: GraphLike, checked: Graph) -> Index | None:
         return graph._names
     if is_from("networkx", "Graph", graph):
         return as_index(_networkx_nodes(graph)) if len(graph) else None
+    if is_pyg_data(graph):
+        names = getattr(graph, "node_names", None)
+        return as_index(names) if np.shape(names) == (checked.num_nodes,) else None
     table = read_labelled("graph", graph)
     return either(table.names(0), table.names(1))
+
+
+def public_graph(graph: Graph, placement: Placement | None, names: Index | None) -> GraphLike:
+    """The graph in a form that users know, and that reads back as the same graph.
+
+    That is a ``KrigingGraph`` or a ``SpatialGraph`` if it has positions, and else a PyG ``Data``.
+    It is a float64 copy on the host, or ``None`` if there are no nodes.
+    """
+    if not graph.num_nodes:
+        return None
+    if isinstance(graph, ParentGraph):
+        return graph_of_positions(replace(graph.positions, names=names), graph.k, graph.kernel)
+    edges = graph.as_given.sorted_indices().tocoo()
+    index, weights = torch.from_numpy(np.stack(edges.coords)).long(), torch.from_numpy(edges.data)
+    if placement is not None:
+        adjacency = _from_edges(index, weights, graph.num_nodes).coalesce()
+        adjacency = adjacency.to_dense() if placement.k is None else adjacency
+        positions = replace(placement.positions, names=names)
+        return spatial_graph(adjacency, positions, placement.bandwidth, placement.k)
+    from torch_geometric.data import Data  # slow to import
+
+    labels = None if names is None else names.tolist()
+    return Data(edge_index=index, edge_weight=weights, num_nodes=graph.num_nodes, node_names=labels)
 
 
 def has_incidental_order(graph: GraphLike) -> bool:
@@ -87,7 +115,7 @@ def _is_edge_list(value: Any) -> bool:
 
 
 def _from_edges(index: Any, weights: Any, size: int | None) -> Tensor:
-    index = as_tensor("edge_index", index).as_subclass(Tensor)
+    index = as_tensor("edge_index", index).cpu().as_subclass(Tensor)
     if index.dim() != 2 or len(index) != 2 or (index.is_floating_point() and index.numel()):
         raise ValueError(
             f"edge_index must be integers of shape [2, E], got {index.dtype} {list(index.shape)}"
@@ -102,8 +130,9 @@ def _from_edges(index: Any, weights: Any, size: int | None) -> Tensor:
     weights = index.new_ones(count) if weights is None else as_tensor("edge_weight", weights)
     if weights.shape not in ((count,), (count, 1)):
         raise ValueError(f"edge_weight must have shape [{count}], got {list(weights.shape)}")
+    weights = weights.flatten().cpu().double()  # not every device has float64 or sparse tensors
     return torch.sparse_coo_tensor(
-        index.long(), weights.flatten().double(), (size, size), check_invariants=False
+        index.long(), weights, (size, size), device="cpu", check_invariants=False
     )
 
 

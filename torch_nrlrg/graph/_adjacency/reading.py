@@ -31,14 +31,19 @@ def read_graph(graph: GraphLike) -> Graph:
         raise ValueError(
             f"graph must be a square adjacency matrix, got shape {list(entries.shape)}{hint}"
         )
-    return Graph(_symmetric("graph", _positive("graph", entries, 0), 0))
+    return Graph.of_edges(_positive("graph", entries, 0))
 
 
-def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array, bool]:
-    """The new rows [P, M + P] of the adjacency, and whether one node came as a vector."""
-    if is_whole_graph(edge_weights):
-        return _rows_beyond(read_graph(edge_weights), graph), False
+def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array, sp.csr_array]:
+    """The newcomers' outgoing and incoming edges, each [P, M + P].
+
+    Rows alone cannot hold the edges that come from old nodes, so theirs to old nodes go both ways.
+    """
     old = graph.num_nodes
+    if is_whole_graph(edge_weights):
+        _check_extends(larger := read_graph(edge_weights), graph)
+        edges = larger.as_given
+        return edges[old:], edges[:, old:].T.tocsr()
     entries = _entries("edge_weights", edge_weights)
     shape = entries.shape
     if shape == (old,):
@@ -49,7 +54,8 @@ def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array,
             columns = np.flatnonzero(entries != 0)
             weights = entries[columns]
         row = sp.csr_array((weights, columns, [0, len(columns)]), shape=(1, old + 1))
-        return _positive("edge_weights", row, old), True
+        row = _positive("edge_weights", row, old)
+        return row, row
     if shape == (1, old) and sp.issparse(entries):  # SciPy's matrices have no other kind of row
         return read_newcomers(sp.coo_array(entries).reshape(old), graph)
     if len(shape) != 2 or shape[0] == 0 or shape[1] != old + shape[0]:
@@ -58,8 +64,7 @@ def read_newcomers(edge_weights: GraphLike, graph: Graph) -> tuple[sp.csr_array,
             f"got {list(shape)}. To add a station by its position, use grow_at."
         )
     rows = _positive("edge_weights", entries, old)
-    among_new = _symmetric("the last P columns of edge_weights", rows[:, old:], old)
-    return sp.hstack([rows[:, :old], among_new], format="csr"), False
+    return rows, sp.hstack([rows[:, :old], rows[:, old:].T], format="csr")
 
 
 def _entries(name: str, value: Any) -> Any:
@@ -69,12 +74,12 @@ def _entries(name: str, value: Any) -> Any:
             raise ValueError(f"{name} must be real, got {value.dtype}")
         return value.astype(np.float64, copy=False)
     if isinstance(value, Tensor) and value.layout != torch.strided and not value.is_complex():
-        coo = value.detach().to_sparse_coo().cpu()
+        coo = value.detach().cpu().to_sparse_coo()
         if coo.dense_dim() == 0:
             # The public accessors would first sum duplicates, hiding a negative one.
             entries = (coo._values().double().numpy(), tuple(coo._indices().numpy()))
             return sp.coo_array(entries, shape=tuple(coo.shape))
-    return as_tensor(name, value).detach().to("cpu", torch.float64).numpy()
+    return as_tensor(name, value).detach().cpu().double().numpy()
 
 
 def _positive(name: str, entries: Any, first_node: int) -> sp.csr_array:
@@ -98,22 +103,6 @@ def _positive(name: str, entries: Any, first_node: int) -> sp.csr_array:
     return compact(sp.csr_array((weights, (rows, columns)), shape=entries.shape))
 
 
-def _symmetric(name: str, matrix: sp.csr_array, first_node: int) -> sp.csr_array:
-    mirrored = matrix.T.tocsr()
-    parts = ("indptr", "indices", "data")
-    if all(np.array_equal(getattr(matrix, part), getattr(mirrored, part)) for part in parts):
-        return matrix
-    if (pair := _first_difference(matrix, mirrored)) is not None:
-        i, j = pair
-        raise ValueError(
-            f"{name} must be symmetric, got weight {matrix[i, j]:g} from node {i + first_node} to "
-            f"{j + first_node} and {matrix[j, i]:g} back. Symmetrise it: (A + A.T) / 2 for a "
-            "matrix, to_undirected() for networkx, or torch_geometric.transforms.ToUndirected("
-            "reduce='mean') for a Data."
-        )
-    return compact((matrix + mirrored) / 2)
-
-
 def _first_difference(a: sp.csr_array, b: sp.csr_array) -> tuple[int, int] | None:
     """An entry in which two matrices differ by more than rounding."""
     larger = a.maximum(b)
@@ -122,7 +111,7 @@ def _first_difference(a: sp.csr_array, b: sp.csr_array) -> tuple[int, int] | Non
     return (int(excess.row[beyond[0]]), int(excess.col[beyond[0]])) if len(beyond) else None
 
 
-def _rows_beyond(larger: Graph, graph: Graph) -> sp.csr_array:
+def _check_extends(larger: Graph, graph: Graph) -> None:
     old = graph.num_nodes
     if larger.num_nodes <= old:
         raise ValueError(
@@ -136,4 +125,3 @@ def _rows_beyond(larger: Graph, graph: Graph) -> sp.csr_array:
             "grow_at, or the old graph's extended(coordinates), which keep them. If the change is "
             f"meant, first call set_graph with the new edges among these {old} nodes."
         )
-    return larger.matrix[old:]

@@ -32,6 +32,7 @@ _MAX_DECOMPOSED_NODES = 20_000
 class Graph:
     """An immutable symmetric adjacency, with positive weights and no self-loops.
 
+    A directed graph is held as its two-way mean (A + Aᵀ)/2, which has the same Σ a_ij (y_i − y_j)².
     Edges of appended nodes wait in a short sorted list beside the matrix, so that an append does
     not copy the old edges.
     """
@@ -39,6 +40,7 @@ class Graph:
     positions: Positions | None = None  # of a subclass whose cost links newcomers by position
     is_laplacian = True  # of the operator
     _weight: GrowingArray | None = None
+    _directed: sp.csr_array | None = None  # the edges among the first nodes, if not symmetric
 
     def __init__(
         self, base: sp.csr_array, recent: Edges = _NO_EDGES, degree: np.ndarray | None = None
@@ -50,8 +52,15 @@ class Graph:
         self.solves = 0  # a graph that is solved on again is worth decomposing
         self._cache: dict[Any, Any] = {}
 
+    @staticmethod
+    def of_edges(edges: sp.csr_array) -> "Graph":
+        """From a checked adjacency, which may be directed."""
+        graph = Graph(mean := _mean(edges, edges.T.tocsr()))
+        graph._directed = None if mean is edges else edges
+        return graph
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Graph, (self.matrix,), {"_weight": self._weight}
+        return Graph, (self.matrix,), {"_weight": self._weight, "_directed": self._directed}
 
     @property
     def matrix(self) -> sp.csr_array:
@@ -65,6 +74,14 @@ class Graph:
             )
             self._recent = _NO_EDGES
         return self._base
+
+    @property
+    def as_given(self) -> sp.csr_array:
+        """The adjacency with the caller's directions, from row to column."""
+        if self._directed is None:
+            return self.matrix
+        later = self.matrix[self._directed.shape[0] :]
+        return _bordered(self._directed, later, later)
 
     @property
     def operator(self) -> "Graph":
@@ -115,9 +132,9 @@ class Graph:
         logs = np.where(is_known[..., None], np.log(weights[closest * is_known]), np.nan)
         return np.exp(interquartile_mean(logs.swapaxes(0, 1)))
 
-    def extended(self, block: sp.csr_array) -> "Graph":
-        """With the nodes whose rows of the larger adjacency are ``block`` [P, M + P]."""
-        old = self.num_nodes
+    def extended(self, outgoing: sp.csr_array, incoming: sp.csr_array) -> "Graph":
+        """With P more nodes, given their rows [P, M + P] of the larger A and of its transpose."""
+        old, block = self.num_nodes, _mean(outgoing, incoming)
         if len(self._recent[0]) > 4096 + self._base.nnz // 16:
             self.matrix  # noqa: B018 (merges the list)
         rows = old + np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
@@ -139,11 +156,15 @@ class Graph:
         )
         order = np.argsort(rows, kind="stable")
         graph = Graph(self._base, (rows[order], columns[order], weights[order]), degree)
+        graph._directed = (
+            self._directed if block is outgoing else _bordered(self.as_given, outgoing, incoming)
+        )
         graph._inherit_weights(self)
         return graph
 
     def of_nodes(self, nodes: np.ndarray) -> "Graph":
-        graph = Graph(compact(self.matrix[nodes][:, nodes]))
+        edges = compact(self.as_given[nodes][:, nodes])
+        graph = Graph(edges) if self._directed is None else Graph.of_edges(edges)
         return graph.with_node_weight(None if self.node_weight is None else self.node_weight[nodes])
 
     def neighbours_of(self, nodes: np.ndarray) -> np.ndarray:
@@ -242,6 +263,17 @@ def compact(matrix: sp.csr_array) -> sp.csr_array:
     matrix.indices = matrix.indices.astype(index, copy=False)
     matrix.indptr = matrix.indptr.astype(index, copy=False)
     return matrix
+
+
+def _mean(a: sp.csr_array, b: sp.csr_array) -> sp.csr_array:
+    """(a + b) / 2, which is ``a`` itself if the two are equal."""
+    return a if a is b or not (a != b).nnz else compact((a + b) / 2)
+
+
+def _bordered(old: sp.csr_array, outgoing: sp.csr_array, incoming: sp.csr_array) -> sp.csr_array:
+    """An adjacency with more nodes, given as to ``Graph.extended``."""
+    first_rows = sp.hstack([old, incoming[:, : old.shape[0]].T], format="csr")
+    return compact(sp.vstack([first_rows, outgoing], format="csr"))
 
 
 def ranges(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

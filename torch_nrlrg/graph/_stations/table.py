@@ -146,4 +146,4 @@ def _words(label: Any) -> set[str]:
 
 
 def _copy(name: str, values: ArrayLike) -> Tensor:
-    return as_tensor(name, values).detach().to("cpu", torch.float64, copy=True)
+    return as_tensor(name, values).detach().cpu().to(torch.float64, copy=True)
