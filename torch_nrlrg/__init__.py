@@ -6,6 +6,7 @@ from torch_nrlrg._tuning.grid import Tuning
 from torch_nrlrg.errors import ConvergenceError, NotFittedError, NRLRGWarning
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.interpolator import Interpolator
+from torch_nrlrg.layer_samples import samples_for
 from torch_nrlrg.node_linear import NodeLinear
 
 __all__ = [
@@ -19,4 +20,5 @@ __all__ = [
     "Tuning",
     "functional",
     "graph",
+    "samples_for",
 ]
