@@ -18,6 +18,7 @@ model:
       bias: true
       per_node: true
       pooling: 2.0
+  objective: joint
   lr: 0.01
 data:
   class_path: torch_nrlrg.lightning.TrafficDataModule

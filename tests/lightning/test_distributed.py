@@ -78,7 +78,7 @@ def test_their_checkpoint_grows_in_one_process_with_targets_in_data_set_order(fo
     assert_fitted_on(module, X, Y, 1e-6)
 
 
-@pytest.mark.parametrize("job", ["growing", "per_node", "kriged"])
+@pytest.mark.parametrize("job", ["growing", "per_node", "joint", "kriged"])
 def test_a_growing_run_with_gaps_equals_that_of_one_process(job, folder, tmp_path):
     alone = ranks.JOBS[job](tmp_path)
     for result in results(folder, job):

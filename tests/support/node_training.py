@@ -26,6 +26,13 @@ def node_module(objective="cost", graph=GRAPH, backbone=None, **options):
     return LRGModule(backbone, head, objective, **{"lr": 0.05} | options).double()
 
 
+def joint_module(**options):
+    """Without dropout, so that runs can be compared."""
+    module = node_module("joint", **options)
+    module._joint.layer.dropout = 0.0
+    return module
+
+
 def reference_for(module, features, targets):
     head, nodes = module.head, targets.shape[1]
     graph = GRAPH[:nodes, :nodes]

@@ -199,6 +199,12 @@ def per_node(folder):
     return grown(node_training.node_module(graph=None), days, None, GRAPH)
 
 
+def joint(folder):
+    targets = with_gaps(torch.stack([node_training.Y, -node_training.Y], -1), 0.2)
+    days = node_training.graphs(node_training.X, targets)
+    return grown(node_training.joint_module(graph=None), days, None, GRAPH)
+
+
 def kriged(folder):
     return grown(make_module(graph=None), X, GAPS, kriging_graph(X[:6, :2], 3, metric="euclidean"))
 
@@ -216,7 +222,7 @@ JOBS |= {name: partial(step, name) for name in STEPS} | {
     job.__name__: job
     for job in (
         *(padded, growing, predicting, batch_norm, traffic, plain_ddp, sharded),
-        *(buckets, per_node, kriged, one_small_graph),
+        *(buckets, per_node, joint, kriged, one_small_graph),
         *(other_graphs, other_fitted_graphs, one_bad_batch, nothing_to_train),
     )
 }

@@ -57,7 +57,9 @@ def check_nodes(inputs: Data, num_nodes: int) -> None:
 
 def _sizes(data: Data) -> list[int]:
     if "ptr" in data:
-        return data.ptr.diff().tolist()
+        rows = rows_per_graph(data, "x")  # on the host, so a step need not wait for the device
+        is_by_node = rows is not None and rows.sum() == len(data.x) == len(data.batch)
+        return (rows if is_by_node else data.ptr.diff()).tolist()
     if _is_dense(data):
         return [next(data[key] for key in ("x", "pos", "adj", *data.keys()) if key in data).size(1)]
     return [data.x.shape[1] if holds_windows(data) else data.num_nodes]

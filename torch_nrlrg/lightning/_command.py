@@ -134,7 +134,7 @@ class _CLI(LightningCLI):
 
     def after_instantiate_classes(self) -> None:
         config = self.config[self.config.subcommand]
-        trainable = any(parameter.requires_grad for parameter in self.model.parameters())
+        trainable = self.model._is_trainable
         if self.config.subcommand != "fit" and trainable and config.ckpt_path is None:
             _stop(f"{self.config.subcommand} needs --ckpt_path, or the backbone is untrained")
 

@@ -117,6 +117,13 @@ def shards_loaders(trainer: Trainer) -> bool:
     return trainer._accelerator_connector.use_distributed_sampler
 
 
+def keep_from_ddp(module: Any, child: str) -> None:
+    """Have DDP neither send the tensors of this child of the module nor average their gradients."""
+    names = getattr(module, child).state_dict(prefix=f"{child}.")
+    others = getattr(module, "_ddp_params_and_buffers_to_ignore", ())
+    module._ddp_params_and_buffers_to_ignore = [*others, *names]
+
+
 def wrapped_sampler(wrapper: Any) -> Any:
     """The user's sampler inside a ``DistributedSamplerWrapper``."""
     return wrapper.dataset._sampler

@@ -24,16 +24,17 @@ from torch_nrlrg.lightning._data.sampler import group_of, unpadded_length
 from torch_nrlrg.lightning._data.scaler import Scaler
 from torch_nrlrg.lightning._module import settings
 from torch_nrlrg.lightning._module.backbone import call_backbone, describe, rebuild
+from torch_nrlrg.lightning._module.joint import JointLoss
 from torch_nrlrg.lightning._module.metrics import NMSE, RMSE
 from torch_nrlrg.lightning._module.settings import BACKBONE, PENALTIES, optimizer_setting, setting
 from torch_nrlrg.lightning._refit import staleness
 from torch_nrlrg.lightning._refit.callback import RefitHead, callbacks_of
 
-Objective = Literal["cost", "holdout", "loo"]
+Objective = Literal["cost", "holdout", "loo", "joint"]
 
 
 class LRGModule(LightningModule):
-    """Trains a backbone through the head's closed-form solve, and keeps the head fitted.
+    """Trains a backbone for the head, and keeps the head fitted.
 
     Batches are ``(inputs, targets)`` or PyG batches with ``y``. Targets are [N, M] or [N, M, C],
     with NaN for gaps. They are never scaled, so predictions, metrics and ``head.grow`` are in the
@@ -46,12 +47,13 @@ class LRGModule(LightningModule):
         head: If it has no graph, it takes that of the data module. Leave the head and the backbone
             out only to have them rebuilt from a checkpoint.
         objective: ``"cost"``, the LRG cost of the batch; ``"holdout"``, the error on its last rows
-            of a solve on the others; or ``"loo"``, its leave-one-out error, which takes no gaps,
-            features per node or kriging graph.
+            of a solve on the others; ``"loo"``, its leave-one-out error, which takes no gaps,
+            features per node or kriging graph; or ``"joint"``, the error of a ``NodeLinear`` that
+            learns in the head's place, which is for features per node.
         lr: AdamW's learning rate.
-        weight_decay: AdamW's decay of the backbone's parameters.
+        weight_decay: AdamW's decay of the backbone's parameters, and of that ``NodeLinear``.
         holdout: The share of each batch that ``"holdout"`` scores.
-        learn_penalties: Learn α and β too, from the head's values. Not with ``"cost"``.
+        learn_penalties: Learn α and β too, from the head's. Needs ``"holdout"`` or ``"loo"``.
         penalty_lr: The learning rate of their logarithms.
     """
 
@@ -86,10 +88,10 @@ class LRGModule(LightningModule):
             raise ValueError(f"objective must be one of {get_args(Objective)}, got {objective!r}")
         if not 0 < holdout < 1:
             raise ValueError(f"holdout must lie strictly between 0 and 1, got {holdout}")
-        if learn_penalties and objective == "cost":
+        if learn_penalties and objective in ("cost", "joint"):
             raise ValueError(
-                "learn_penalties needs objective='holdout' or 'loo': "
-                "the cost is least at alpha = beta = 0, whatever the data"
+                "learn_penalties needs objective='holdout' or 'loo': the cost is least at "
+                "alpha = beta = 0, whatever the data, and 'joint' does not use them"
             )
         # As plain numbers, since a NumPy scalar would not load with weights_only=True.
         lr, weight_decay, holdout, penalty_lr = map(float, (lr, weight_decay, holdout, penalty_lr))
@@ -108,6 +110,8 @@ class LRGModule(LightningModule):
             self.backbone = backbone
         if head is not None:
             self.head = head
+        if objective == "joint":
+            self._add_joint_loss()
         if self._is_complete:
             _check_widths(self.backbone, self.head)
             self._check_objective()
@@ -157,10 +161,15 @@ class LRGModule(LightningModule):
 
     def loss(self, batch: Any) -> Tensor:
         """The objective on this batch, joined with those of the other ranks."""
-        group, penalties = group_of(_internals.attached_trainer(self)), self._penalties()
-        features, targets = self._samples(batch, group)
+        trainer, objective = _internals.attached_trainer(self), setting(self, "objective")
+        group, penalties = group_of(trainer), self._penalties()
+        # Only a solve listens for the failure of another rank, as that waits for the device.
+        features, targets = self._samples(batch, None if objective == "joint" else group)
         self._is_trained = True
-        if (objective := setting(self, "objective")) == "cost":
+        if objective == "joint":
+            optimizers = trainer.optimizers if trainer else []
+            return self._joint(features, targets, self.head, group, optimizers)
+        if objective == "cost":
             return self.head.cost(features, targets, group=group)
         if objective == "loo":
             predictions = self.head.loo_predict(features, targets, group=group, **penalties)
@@ -223,6 +232,8 @@ class LRGModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._check_complete()
         self._check_objective()
+        if setting(self, "objective") == "joint":  # it may have been set since __init__
+            self._add_joint_loss()
         weights = [p for p in self.parameters() if p is not self.log_penalties]
         groups = [{"params": weights, "weight_decay": self.weight_decay}]
         if self.log_penalties is not None:
@@ -288,25 +299,33 @@ class LRGModule(LightningModule):
             self.head = NRLRGHead(int(state["head.in_features"]))
         if not hasattr(self, "backbone"):
             self.backbone = rebuild(checkpoint["backbone"])
+        if "_joint.moments" in state:  # the checkpoint's objective need not be this module's
+            self._add_joint_loss()
+        elif hasattr(self, "_joint"):
+            state.update(JointLoss().state_dict(prefix="_joint."))
         # Loading must not round the weights that the head was fitted on.
-        for name, tensor in chain(self.named_parameters(), self.backbone.named_buffers("backbone")):
+        for name, tensor in chain(self.named_parameters(), self.named_buffers()):
             if name in state and state[name].dtype == torch.float64:
                 tensor.data = tensor.data.double()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Keep the penalties out of half precision, in which a step would be rounded away."""
-        if self.log_penalties is None:
-            return super()._apply(fn, recurse)
-        before = self.log_penalties.detach().float()
-        super()._apply(fn, recurse)
-        if self.log_penalties.dtype.itemsize < 4:
-            self.log_penalties.grad = None
-            self.log_penalties.data = before.to(self.log_penalties.device)
-        return self
+        """Keep the objective's tensors out of half precision, which would round a step away."""
+        own = [self.log_penalties]
+        if hasattr(self, "_joint"):
+            own += self._joint.state_dict(keep_vars=True).values()
+        kept = {id(part) for tensor in own if tensor is not None for part in (tensor, tensor.grad)}
+
+        def convert(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            is_rounded = id(tensor) in kept and converted.dtype.itemsize < 4
+            return tensor.to(converted.device, torch.float32) if is_rounded else converted
+
+        return super()._apply(convert, recurse)
 
     @property
     def _is_trainable(self) -> bool:
-        return any(parameter.requires_grad for parameter in self.parameters())
+        named = self.named_parameters()
+        return any(p.requires_grad and not name.startswith("_joint.") for name, p in named)
 
     @property
     def _is_complete(self) -> bool:
@@ -327,10 +346,18 @@ class LRGModule(LightningModule):
             _batches.check_nodes(inputs, self.head.num_nodes)
 
     def _check_objective(self) -> None:
-        kriged = self.head.kernel is not None
-        if setting(self, "objective") == "loo" and (self.head.per_node or kriged):
+        objective, kriged = setting(self, "objective"), self.head.kernel is not None
+        if objective == "joint" and not self.head.per_node:
+            raise ValueError("objective='joint' needs a head with per_node=True: use 'cost'")
+        if objective == "loo" and (self.head.per_node or kriged):
             case = "on a kriging graph" if kriged else "with features per node"
             raise ValueError(f"objective='loo' has no closed form {case}: use 'cost' or 'holdout'")
+
+    def _add_joint_loss(self) -> None:
+        if not hasattr(self, "_joint"):
+            dtype = torch.promote_types(self.dtype, torch.float32)  # type: ignore[arg-type]
+            self._joint = JointLoss().to(self.device, dtype)
+            _internals.keep_from_ddp(self, "_joint")
 
     def _use_fit(self, features: Tensor) -> Tensor:
         """The one place where this module uses the fit."""
