@@ -10,11 +10,12 @@ from torch_nrlrg._costs.paper import PaperCost
 from torch_nrlrg._gradients.solution import solution_of
 from torch_nrlrg._gradients.terms import terms_of
 from torch_nrlrg._head.metadata import Metadata
-from torch_nrlrg._input.arrays import ArrayLike
+from torch_nrlrg._input.arrays import ArrayLike, device_of_results
 from torch_nrlrg._input.batch import read_batch
 from torch_nrlrg._input.labels.labelled_batch import LabelledBatch
 from torch_nrlrg._input.labels.names import Names, Shape
 from torch_nrlrg._settings import Settings
+from torch_nrlrg._torch.devices import widened
 from torch_nrlrg._torch.modes import eager
 from torch_nrlrg.graph._adjacency.forms import (
     GraphLike,
@@ -53,7 +54,7 @@ def lrg_solve(
         tol: As in :class:`NRLRGHead`.
 
     Returns:
-        W, [K, M] or [K, M, C], in the dtype of the features.
+        W, [K, M] or [K, M, C], in the dtype and on the device of the features.
     """
     adjacency = as_matrix(graph)
     checked = read_graph(adjacency)
@@ -68,21 +69,23 @@ def lrg_solve(
     cost = PaperCost(batch.features.shape[1], checked, settings)
     cost.check()
     terms = terms_of(cost, batch, penalties, None)
-    if not (isinstance(adjacency, Tensor) and adjacency.requires_grad):
-        return solution_of(cost, terms).W
-    return solution_of(cost, replace(terms, operator=_laplacian_of(adjacency)), adjacency).W
+    edges = None
+    if isinstance(adjacency, Tensor) and adjacency.requires_grad:
+        edges = widened(adjacency, batch.features.device)
+        terms = replace(terms, operator=_laplacian_of(edges))
+    W = solution_of(cost, terms, edges).W
+    return W.to(device_of_results(features, W.device))
 
 
 def _laplacian_of(adjacency: Tensor) -> Callable[[Tensor], Tensor]:
     def dense(rows: Tensor) -> Tensor:
-        weights = adjacency.to(rows)
-        weights = (weights + weights.T) / 2
+        weights = (adjacency + adjacency.T) / 2
         return ((weights.sum(1).diag() - weights) @ rows.flatten(1)).view_as(rows)
 
     def sparse(rows: Tensor) -> Tensor:
         edges = adjacency.to_sparse_coo().coalesce()
-        source, target = edges.indices().to(rows.device)
-        flow = (rows[source] - rows[target]) * (edges.values().to(rows) / 2)[:, None, None]
+        source, target = edges.indices()
+        flow = (rows[source] - rows[target]) * (edges.values() / 2)[:, None, None]
         return torch.zeros_like(rows).index_add(0, source, flow).index_add(0, target, -flow)
 
     return dense if adjacency.layout == torch.strided else sparse

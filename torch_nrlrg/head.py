@@ -6,13 +6,11 @@ solves them (``_solve``) and keeps the result (``_head/state.py``, which is the 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.masked import MaskedTensor
 
 from torch_nrlrg._costs import cost_of
 from torch_nrlrg._costs.base import Cost, Scalar, Terms
@@ -24,23 +22,24 @@ from torch_nrlrg._head.metadata import Metadata
 from torch_nrlrg._head.module import StatefulModule
 from torch_nrlrg._head.newcomer_aligner import NewcomerAligner
 from torch_nrlrg._head.places import Places
-from torch_nrlrg._head.predict import as_linear, predict, predict_std
+from torch_nrlrg._head.predict import as_linear
 from torch_nrlrg._head.sample_aligner import LabelledSolution, SampleAligner, shape_of
 from torch_nrlrg._head.state import State, fit, fit_batches, partial_fit, refit
 from torch_nrlrg._head.stray_values import warn_of_far_covariates, warn_of_stray_readings
-from torch_nrlrg._input.arrays import ArrayLike, read_node_weight
+from torch_nrlrg._input.arrays import ArrayLike, device_of_results, read_node_weight
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._input.labels.containers import read_labelled
 from torch_nrlrg._input.labels.names import NODES, Names
 from torch_nrlrg._input.numbers import non_negative
 from torch_nrlrg._settings import Settings
 from torch_nrlrg._solve import recursive
+from torch_nrlrg._torch.devices import sent
 from torch_nrlrg._torch.distributed import Group, in_step
 from torch_nrlrg._torch.modes import eager, without_autograd
 from torch_nrlrg._tuning.driver import tune
 from torch_nrlrg._tuning.grid import Tuning
 from torch_nrlrg.errors import NotFittedError
-from torch_nrlrg.graph._adjacency.forms import GraphLike
+from torch_nrlrg.graph._adjacency.forms import GraphLike, public_graph
 from torch_nrlrg.graph._adjacency.structure import Graph
 from torch_nrlrg.graph._kriging.kernel import KrigingKernel
 from torch_nrlrg.graph._kriging.parents import ParentGraph
@@ -58,9 +57,9 @@ class NRLRGHead(StatefulModule):
 
     Args:
         in_features: K, the width of the features.
-        graph: A symmetric adjacency [M, M] (dense or sparse), a PyG ``Data``, a networkx graph,
+        graph: An adjacency [M, M] (dense or sparse), a PyG ``Data``, a networkx graph,
             ``(edge_index, edge_weight)`` or one of ours from coordinates, which :meth:`grow_at`
-            needs. ``None`` makes a head to load a checkpoint into.
+            needs. It may be directed. ``None`` makes a head to load a checkpoint into.
         alpha: The ridge penalty, >= 0.
         beta: The smoothness penalty, >= 0.
         bias: Give each node a mean level, which ``alpha`` does not shrink.
@@ -115,6 +114,15 @@ class NRLRGHead(StatefulModule):
     @property
     def num_nodes(self) -> int:
         return self._cost.graph.num_nodes
+
+    @property
+    def graph(self) -> GraphLike | None:
+        """A copy of the graph, as it is after growing, tuning or loading; ``None`` without one.
+
+        It is a ``KrigingGraph``, a ``SpatialGraph`` or else a PyG ``Data``. The last two have
+        ``edge_index`` and ``edge_weight``, in the directions given.
+        """
+        return public_graph(self._cost.graph, self._metadata.placement, self._names.nodes)
 
     @property
     def node_names(self) -> list[Any] | None:
@@ -223,11 +231,7 @@ class NRLRGHead(StatefulModule):
         """
         if not self._is_fitted:
             raise _not_fitted("predicting")
-        if not isinstance(features, Tensor) or type(features) is MaskedTensor:
-            return self._metadata.names.predict(self._predict, features, shape_of(self._cost))
-        return predict(
-            features, self._buffers, self._single_suffices, self._channels, self._per_node
-        )
+        return self._predict(features)
 
     @eager
     def predict_std(self, features: ArrayLike) -> Tensor:
@@ -236,13 +240,8 @@ class NRLRGHead(StatefulModule):
         It covers the node's noise and the uncertainty of its weights. The first call after a change
         of the head takes about as long as a solve.
         """
-        state = self._fitted("predict_std")
-        if self._error_bars is None:
-            build = without_autograd(self._cost.error_bars)
-            self._error_bars = build(state.problem, state.solved.coefficients)
-        shape, device = shape_of(self._cost), self.W.device
-        std = partial(predict_std, self._error_bars, shape, state.layout)
-        return self._metadata.names.predict(lambda rows: std(rows.to(device)), features, shape)
+        self._fitted("predict_std")
+        return self._predict_std(features)
 
     @without_autograd
     def at(self, coordinates: ArrayLike, covariates: ArrayLike | None = None) -> Places:
@@ -262,7 +261,7 @@ class NRLRGHead(StatefulModule):
             )
         state, places = self._fitted("at"), graph.positions.read_new(coordinates, covariates)[0]
         warn_of_far_covariates(places, graph.positions)
-        return Places(self._cost, state, places, self._metadata.names)
+        return Places(self._cost, state, places, self._names, self._device)
 
     @without_autograd
     def fit(
@@ -461,7 +460,8 @@ class NRLRGHead(StatefulModule):
         cost, terms, _ = self._terms(features, targets, {}, group, for_minimum=True)
         value, sums = minimum(cost, terms), terms.problem.sums
         size = sums.count * sums.observed.numel()
-        return (value / size if reduction == "mean" else value).to(sums.layout.dtype)
+        value = (value / size if reduction == "mean" else value).to(sums.layout.dtype)
+        return value.to(device_of_results(features, value.device))
 
     @eager
     def solve(
@@ -482,8 +482,8 @@ class NRLRGHead(StatefulModule):
         """
         overrides = {"alpha": alpha, "beta": beta, "bias_beta": bias_beta, "pooling": pooling}
         cost, terms, names = self._terms(features, targets, overrides, group)
-        solution = solution_of(cost, terms)
-        return LabelledSolution(solution, names, shape_of(cost))
+        device = device_of_results(features, self.W.device)
+        return LabelledSolution(solution_of(cost, terms), names, shape_of(cost), device)
 
     @eager
     def loo_predict(
@@ -505,7 +505,8 @@ class NRLRGHead(StatefulModule):
         overrides = {"alpha": alpha, "beta": beta, "bias_beta": bias_beta}
         cost, terms, _ = self._terms(features, targets, overrides, group)
         layout = terms.batch.layout
-        return layout.shaped(left_out_predictions(cost, terms)).to(layout.dtype)
+        predictions = layout.shaped(left_out_predictions(cost, terms)).to(layout.dtype)
+        return predictions.to(device_of_results(features, predictions.device))
 
     @without_autograd
     def inverse(self) -> Tensor:
@@ -523,7 +524,8 @@ class NRLRGHead(StatefulModule):
         """A copy as an ``nn.Linear`` with M·C outputs, by default in the fitted features' dtype."""
         state = self._fitted("to_linear")
         self._cost.require("to_linear")
-        return as_linear(self._buffers, dtype or state.layout.dtype)
+        fitted = sent(self.W.new_empty(0, dtype=state.layout.dtype), self._device).dtype
+        return as_linear(self._buffers, dtype or fitted, self._device)
 
     def extra_repr(self) -> str:
         settings = ", ".join(
@@ -538,15 +540,10 @@ class NRLRGHead(StatefulModule):
         """Where the nodes are, if the graph was built from coordinates."""
         return self._metadata.positions(self._cost.graph)
 
-    def _predict(self, features: Tensor) -> Tensor:
-        features = features.to(self.W.device)
-        return predict(
-            features, self._buffers, self._single_suffices, self._channels, self._per_node
-        )
-
     def _fitted(self, action: str) -> State:
         if self._state is None:
             raise _not_fitted(action)
+        self._check_buffers()
         return self._state
 
     def _terms(
@@ -594,7 +591,7 @@ class NRLRGHead(StatefulModule):
         cost = cost_of(self.in_features, graph, settings)
         cost.check()
         if self._state is None:
-            self._adopt(cost, None, metadata, self.W.device)
+            self._adopt(cost, None, metadata, self._device)
         else:
             self._commit(refit(cost, self._state, kept), metadata)
         return self

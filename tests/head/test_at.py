@@ -1,15 +1,18 @@
 """``head.at`` predicts at other places, and leaves the head alone."""
 
 import copy
+import io
+import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from kriging_problems import stations
-from problems import random_problem, relative_error
+from problems import FIXTURES, random_problem, relative_error
 
-from torch_nrlrg import NotFittedError, NRLRGHead
+from torch_nrlrg import NotFittedError, NRLRGHead, NRLRGWarning
 
 PLACES = np.random.default_rng(1).random((12, 2))
 
@@ -79,3 +82,50 @@ def test_a_dense_grid_equals_its_cells_one_by_one():
     for cell in range(0, len(grid), 97):
         alone = head.at(grid[cell], grid[cell, 0])(problem.features)
         assert relative_error(whole[:, cell], alone[:, 0]) < 1e-9
+
+
+def _through_a_file(value, **options):
+    torch.save(value, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), **options)
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("channels", [None, 1, 3])
+def test_saved_loaded_and_pickled_it_predicts_the_same(channels, bias):
+    problem = stations(40, channels=channels)
+    if channels == 3:
+        problem.targets[..., 1] = torch.nan
+    frame = pd.DataFrame(problem.features.numpy(), columns=list("abcd"))
+    with pytest.warns(NRLRGWarning) if channels == 3 else nullcontext():
+        cells = problem.head(bias=bias).fit(frame, problem.targets).at(PLACES)
+    loaded = stations().fitted().at(PLACES[0])
+    loaded.load_state_dict(_through_a_file(cells.state_dict(), weights_only=True))
+    for other in loaded, _through_a_file(cells, weights_only=False):
+        assert torch.equal(other(frame[list("dcba")]), cells(frame))
+        torch.testing.assert_close(other.predict_std(frame), cells.predict_std(frame))
+
+
+def test_a_pickle_holds_no_samples_and_names_no_other_class():
+    short, long = (pickle.dumps(stations(n).fitted(bias=True).at(PLACES)) for n in (40, 4000))
+    assert len(long) < 1.01 * len(short)
+    assert short.count(b"torch_nrlrg") == 1
+
+
+def test_places_without_error_bars_are_saved_too():
+    problem = stations(2, gaps=0)
+    cells = problem.fitted(alpha=1e-3, beta=1e-6).at(PLACES)
+    for each in cells, copy.deepcopy(cells):
+        assert torch.equal(each(problem.features), cells(problem.features))
+        with pytest.raises(ValueError, match="predict_std"):
+            each.predict_std(problem.features)
+
+
+@pytest.mark.parametrize("name", ["tuned", "plain"])
+def test_what_the_first_release_saved_opens(name):
+    saved = torch.load(FIXTURES / "places_format_0.pt", weights_only=False)
+    features, case = saved["features"], saved[name]
+    model = torch.nn.Sequential(case["pickled"])
+    model.load_state_dict(case["state_dict"])  # which is empty
+    assert relative_error(model(features), case["predictions"]) < 1e-12
+    assert relative_error(model[0].predict_std(features), case["std"]) < 1e-9
+    assert pickle.dumps(model).count(b"torch_nrlrg") == 1

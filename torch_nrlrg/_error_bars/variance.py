@@ -10,8 +10,8 @@ With weights below 1, every σ² but the reading's own is multiplied by ``Discou
 node weights, σ² is that of a node of weight 1, and the reading's own is divided by its weight.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -26,6 +26,8 @@ from torch_nrlrg._solve.iterative.preconditioner import invert_shifted
 _LEAST_HOLD = 1e-6  # of a node's readings; with less, the two terms above cancel to rounding
 _LEAST_FREEDOM = 0.5  # of all residuals together: less than one reading says nothing of the noise
 _CHUNK_ENTRIES = 2**20
+# What the module from ``head.at`` saves of its error bars. A change raises its format version.
+PLACE_KEYS = ("basis_vectors", "unseen_variance", "noise", "weight_variances")
 
 
 @dataclass(frozen=True)
@@ -143,3 +145,25 @@ class ErrorBars:
         # At exactly zero, the root's gradient would be infinite.
         tiny = torch.finfo(features.dtype).tiny
         return torch.cat([part.transpose(0, 1) for part in parts], 2).clamp_min_(tiny).sqrt_()
+
+    def entries(self) -> dict[str, Tensor | float]:
+        """Those of places, which have no readings. All their channels then fit in one group."""
+        first = next(variances for variances, _ in self._groups if variances)
+        # A channel that has no variances is its own group, and has infinite noise.
+        blank = replace(first, noise=first.noise + torch.inf, diagonal=first.diagonal * 0)
+        groups = [variances or blank for variances, _ in self._groups]
+        return {
+            "basis_vectors": first.vectors,
+            "unseen_variance": float(first.unseen_variance),
+            "noise": torch.cat([group.noise for group in groups], 1),
+            "weight_variances": torch.cat([group.diagonal for group in groups], 1),
+        }
+
+    @classmethod
+    def of_entries(cls, saved: Mapping[str, Tensor], mean: Tensor | None) -> "ErrorBars":
+        """The inverse of :meth:`entries`. ``mean`` is [1, K], with a bias."""
+        vectors, unseen, noise, diagonal = (saved[key] for key in PLACE_KEYS)
+        bars, none = cls.__new__(cls), noise[:0]
+        variances = _Variances(mean, vectors, float(unseen), noise, none, diagonal, *[none] * 3)
+        bars._groups = [(variances, noise.shape)]
+        return bars

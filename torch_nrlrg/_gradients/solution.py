@@ -10,6 +10,7 @@ from torch_nrlrg._input.arrays import ArrayLike, all_finite, as_tensor, check_wi
 from torch_nrlrg._input.batch import Layout
 from torch_nrlrg._samples.basis import weights_and_offsets
 from torch_nrlrg._samples.node_rows import by_node, node_products
+from torch_nrlrg._torch.devices import widened
 
 
 class Solution:
@@ -29,11 +30,10 @@ class Solution:
         """[..., K] to [..., M] or [..., M, C]."""
         features = as_tensor("features", features)
         check_width(features, self._width)
-        rows = features.to(self._coefficients).reshape(-1, self._width)
+        rows = widened(features, self._coefficients.device).reshape(-1, self._width)
         result = predictions(rows, self._coefficients, self._mean)
-        return self._layout.shaped(result.view(*features.shape[:-1], *result.shape[1:])).to(
-            output_dtype(features)
-        )
+        result = result.view(*features.shape[:-1], *result.shape[1:])
+        return self._layout.shaped(result).to(output_dtype(features)).to(features.device)
 
 
 class NodeSolution(Solution):
@@ -46,7 +46,7 @@ class NodeSolution(Solution):
     def __call__(self, features: ArrayLike) -> Tensor:
         """[..., M, K] to [..., M] or [..., M, C], or PyG's [B·M, K] to [B·M] or [B·M, C]."""
         features, weights = as_tensor("features", features), self._coefficients
-        rows = by_node(features, len(weights), self._width).to(weights)
+        rows = widened(by_node(features, len(weights), self._width), weights.device)
         if all_finite(rows):
             result = node_products(rows, weights, self._offset)
         else:
@@ -55,7 +55,7 @@ class NodeSolution(Solution):
             result = node_products(rows.masked_fill(unread, 0.0), weights, self._offset)
             result = result.masked_fill(unread, torch.nan)
         result = result.view(*features.shape[:-1], weights.shape[1])
-        return self._layout.shaped(result).to(output_dtype(features))
+        return self._layout.shaped(result).to(output_dtype(features)).to(features.device)
 
 
 def solution_of(cost: Cost, terms: Terms, edges: Tensor | None = None) -> Solution:

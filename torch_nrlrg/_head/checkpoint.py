@@ -71,14 +71,14 @@ def save(cost: Cost, state: State | None, metadata: Metadata) -> dict[str, Tenso
         **_graph_entries(cost.graph),
         **({} if state is None else _state_entries(state)),
     }
-    return {key: _to_tensor(entries.get(key)) for key in KEYS}
+    return {key: to_tensor(entries.get(key)) for key in KEYS}
 
 
 def load(
     saved: Mapping[str, Tensor], width: int, device: torch.device
 ) -> tuple[Cost, State | None, Metadata]:
     """Raises ``ValueError`` if the mapping is malformed."""
-    _check_header(saved, width)
+    _check_width(saved, width)
     settings = Settings(
         alpha=float(saved["alpha"]),
         beta=float(saved["beta"]),
@@ -102,7 +102,7 @@ def migrated(saved: dict[str, Tensor]) -> dict[str, Tensor]:
     """A mapping of any earlier format, with the keys of the present one."""
     version = int(saved.get("format_version", FORMAT_VERSION))
     added = _ADDED_IN_FORMAT_2 * (version < 2) + _ADDED_IN_FORMAT_3 * (version < 3)
-    return {key: _to_tensor(None) for key in added} | saved
+    return {key: to_tensor(None) for key in added} | saved
 
 
 def check_version(version: Tensor | int, latest: int = FORMAT_VERSION) -> None:
@@ -137,7 +137,7 @@ def _load_graph(saved: Mapping[str, Tensor]) -> Graph:
     if saved["kriging_kernel"].numel() == 0:
         return Graph.of_edges(compact(matrix))
     positions = Positions.load(saved, matrix.shape[0])
-    _check_shapes(saved, {"kriging_kernel": (6 + positions.covariates.shape[1],)})
+    check_shapes(saved, {"kriging_kernel": (6 + positions.covariates.shape[1],)})
     length, sill, nugget, smoothness, isotropy, shared, *drift = saved["kriging_kernel"].tolist()
     sites = saved["kriging_sites"].tolist()
     kernel = KrigingKernel(length, sill, nugget, smoothness, tuple(drift), isotropy, shared, *sites)
@@ -147,7 +147,7 @@ def _load_graph(saved: Mapping[str, Tensor]) -> Graph:
 def _load_node_weight(saved: Mapping[str, Tensor], graph: Graph) -> np.ndarray | None:
     if (weights := saved["error_weight"]).numel() == 0:
         return None
-    _check_shapes(saved, {"error_weight": (graph.num_nodes, weights.shape[-1])})
+    check_shapes(saved, {"error_weight": (graph.num_nodes, weights.shape[-1])})
     return weights.cpu().numpy().copy()
 
 
@@ -191,14 +191,14 @@ def _state_entries(state: State) -> dict[str, Entry]:
 
 def _load_state(saved: Mapping[str, Tensor], cost: Cost, device: torch.device) -> State:
     settings, nodes, tail = cost.settings, cost.graph.num_nodes, saved["W"].shape[2:3]
-    _check_shapes(saved, {"W": (cost.width, nodes, *tail)})
+    check_shapes(saved, {"W": (cost.width, nodes, *tail)})
     layout = Layout(_DTYPES[int(saved["features_dtype"])], tail[0] if tail else None)
     load_sums = _load_node_sums if settings.per_node else _load_shared_sums
     problem = cost.problem(load_sums(saved, cost, layout, device))
     channels, mean = layout.channels or 1, problem.basis.gram.mean
     weights = saved["W"].to(device).reshape(cost.width, nodes, channels).permute(1, 2, 0)
     if saved["node_offset"].numel():  # features per node in format 2, which has no levels
-        _check_shapes(saved, {"node_offset": (nodes, channels)})
+        check_shapes(saved, {"node_offset": (nodes, channels)})
         level, solver, Q = weights[..., :0], "cg", weights.new_empty(0, cost.width)
         if mean is not None:
             level = (saved["node_offset"].to(device) + (weights * mean).sum(-1))[..., None]
@@ -206,7 +206,7 @@ def _load_state(saved: Mapping[str, Tensor], cost: Cost, device: torch.device) -
         size = cost.width + settings.bias
         shape = (nodes * size,) * 2 if settings.solver == "recursive" else (size, nodes)
         shape = (cost.width, 0) if settings.per_node else shape
-        _check_shapes(saved, {"level": (nodes, channels, int(settings.bias)), "Q": shape})
+        check_shapes(saved, {"level": (nodes, channels, int(settings.bias)), "Q": shape})
         level, solver, Q = saved["level"].to(device), SOLVERS[int(saved["solved_by"])], saved["Q"].T
     coefficients, unsolved = with_room(torch.cat([weights, level], -1)), None
     # Before format 3 a node without readings could be a parent, so that W solves other equations.
@@ -223,7 +223,7 @@ def _load_node_sums(
     nodes, channels = cost.graph.num_nodes, layout.channels or 1
     sets = 1 if saved["node_weight"].shape == (nodes, 1) else channels
     shapes = Moments.shapes(nodes, sets, channels, cost.width)
-    _check_shapes(saved, {f"node_{name}": shape for name, shape in shapes.items()})
+    check_shapes(saved, {f"node_{name}": shape for name, shape in shapes.items()})
     moments = Moments(*(_copy(saved[f"node_{name}"], device) for name in shapes))
     return NodeSums.around(int(saved["num_samples"]), float(saved["total_weight"]), layout, moments)
 
@@ -243,7 +243,7 @@ def _load_shared_sums(
         "features": (count, width) if settings.keep_features else (0,),
         "readings": (count, *series) if cost.keeps_readings else (0,),
     }
-    _check_shapes(saved, expected)
+    check_shapes(saved, expected)
     mean, gram = copy("mean") if settings.bias else None, copy("gram")
     eigen = (copy(f"basis_{part}")[None] for part in ("values", "vectors", "noise"))
     return SharedSums(
@@ -268,7 +268,7 @@ def _load_shared_sums(
 def _missed_rows(saved: Mapping[str, Tensor], num_series: int, count: int) -> MissedRows:
     if saved["missed_rows"].numel() == 0:
         return MissedRows.none(num_series)
-    _check_shapes(saved, {"missed_starts": (num_series + 1,)})
+    check_shapes(saved, {"missed_starts": (num_series + 1,)})
     missed = MissedRows(*(with_room(saved[f"missed_{part}"].cpu()) for part in ("starts", "rows")))
     missed.matrix(count).check_format(full_check=True)
     return missed
@@ -278,7 +278,7 @@ def _observed(saved: Mapping[str, Tensor], settings: Settings) -> Tensor:
     """Format 1 has it only under a bias. Otherwise the size of a series' Gram matrix stands in."""
     slots, grams, weight = saved["gap_slots"], saved["gap_grams"], saved["total_weight"]
     if saved["observed_weight"].numel():
-        _check_shapes(saved, {"observed_weight": tuple(slots.shape)})
+        check_shapes(saved, {"observed_weight": tuple(slots.shape)})
         return saved["observed_weight"]
     observed = (slots == SHARED) * weight
     if settings.bias:
@@ -290,20 +290,13 @@ def _observed(saved: Mapping[str, Tensor], settings: Settings) -> Tensor:
     return observed
 
 
-def _check_shapes(saved: Mapping[str, Tensor], expected: Mapping[str, tuple[int, ...]]) -> None:
+def check_shapes(saved: Mapping[str, Tensor], expected: Mapping[str, tuple[int, ...]]) -> None:
     for key, shape in expected.items():
         if saved[key].shape != shape:
             raise ValueError(f"{key} must have shape {list(shape)}, got {list(saved[key].shape)}")
 
 
-def _check_header(saved: Mapping[str, Tensor], width: int) -> None:
-    for key, value in saved.items():
-        if not isinstance(value, Tensor):
-            raise ValueError(f"{key} must be a tensor, got {type(value).__name__}")
-        if value.is_floating_point() and value.dtype != torch.float64:
-            raise ValueError(
-                f"{key} must be float64, got {value.dtype}: do not cast a head's state"
-            )
+def _check_width(saved: Mapping[str, Tensor], width: int) -> None:
     if int(saved["in_features"]) != width:
         raise ValueError(
             f"this head has in_features={width}, and the checkpoint has "
@@ -311,7 +304,7 @@ def _check_header(saved: Mapping[str, Tensor], width: int) -> None:
         )
 
 
-def _to_tensor(entry: Entry) -> Tensor:
+def to_tensor(entry: Entry) -> Tensor:
     if entry is None:
         return torch.empty(0, dtype=torch.float64)
     if isinstance(entry, Tensor):

@@ -13,6 +13,8 @@ from torch_nrlrg._input.batch import Layout
 from torch_nrlrg._input.labels.names import Shape
 from torch_nrlrg._samples.basis import weights_and_offsets
 from torch_nrlrg._samples.node_rows import by_node, node_products
+from torch_nrlrg._torch.devices import widened
+from torch_nrlrg._torch.modes import matmul_precision, without_tf32
 from torch_nrlrg._torch.tensors import append, with_room
 
 
@@ -51,49 +53,56 @@ class Readout:
 
 
 def predict(
-    features: Tensor, buffers: Mapping[str, Any], single: bool, channels: int | None, per_node: bool
+    features: Tensor, buffers: Mapping[str, Any], single: bool, channels: int | None, shape: Shape
 ) -> Tensor:
     """The head's forward, which ``torch.compile`` traces. ``single`` permits float32."""
     dtype, weight, offset = features.dtype, buffers["_single_weight"], buffers["_single_offset"]
+    if (precision := matmul_precision()) != "highest":
+        if precision is not None and not torch.compiler.is_compiling():
+            with without_tf32(precision):
+                return predict(features, buffers, single, channels, shape)
+        single = single and buffers["W"].is_cpu  # TF32 must stay on, so a GPU uses float64
     if not single or dtype == torch.float64 or not dtype.is_floating_point:
-        rows = as_tensor("features", features).double()
         weight, offset = buffers["W"].flatten(1).T, buffers["_offset"]
+        rows = widened(as_tensor("features", features), weight.device)
+    elif dtype == torch.float32 and features.device == weight.device:
+        rows = features
     else:
-        rows = features if dtype == torch.float32 else features.float()
-    product = _of_each_node if per_node else _of_shared
+        rows = features.float().to(weight.device)
+    product = _of_each_node if shape.per_node else _of_shared
     kind = "cpu" if rows.is_cpu else rows.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):
         with torch.autocast(kind, enabled=False):
             result = product(rows, weight, offset, channels)
     else:
         result = product(rows, weight, offset, channels)
-    return result if result.dtype == dtype else result.to(output_dtype(features))
+    return result if rows is features else result.to(output_dtype(features)).to(features.device)
 
 
-def predict_std(error_bars: ErrorBars, shape: Shape, layout: Layout, features: Tensor) -> Tensor:
-    """The standard deviations that go with :func:`predict`, and are shaped like its result."""
+def predict_std(
+    features: Tensor, bars: ErrorBars, channels: int | None, shape: Shape, device: torch.device
+) -> Tensor:
+    """The standard deviations that go with :func:`predict`. ``device`` is that of the bars."""
     assert shape.width is not None
     if shape.per_node:
-        rows, leading = by_node(features, shape.num_nodes, shape.width), [*features.shape[:-1]]
+        rows, leading = by_node(features, shape.num_nodes, shape.width), features.shape[:-1]
     else:
         check_width(features, shape.width)
-        rows, leading = (
-            features.reshape(-1, 1, shape.width),
-            [*features.shape[:-1], shape.num_nodes],
-        )
-    result = error_bars.std(rows.double())
-    return layout.shaped(result.reshape(*leading, result.shape[-1])).to(output_dtype(features))
+        rows = features.reshape(-1, 1, shape.width)
+        leading = torch.Size([*features.shape[:-1], shape.num_nodes])
+    result = bars.std(widened(rows, device)).reshape((*leading, channels) if channels else leading)
+    return result.to(output_dtype(features)).to(features.device)
 
 
-def as_linear(buffers: Mapping[str, Any], dtype: torch.dtype) -> nn.Linear:
+def as_linear(buffers: Mapping[str, Any], dtype: torch.dtype, device: torch.device) -> nn.Linear:
     """A copy of the map on shared features."""
     weight, offset = buffers["W"].flatten(1).T, buffers["_offset"]
     linear = nn.utils.skip_init(
-        nn.Linear, *weight.T.shape, offset is not None, device=weight.device, dtype=dtype
+        nn.Linear, *weight.T.shape, offset is not None, device=device, dtype=dtype
     )
-    linear.weight.copy_(weight)
+    linear.weight.copy_(weight.to(dtype))
     if offset is not None:
-        linear.bias.copy_(offset)
+        linear.bias.copy_(offset.to(dtype))
     return linear
 
 

@@ -153,12 +153,16 @@ class SampleAligner:
 class LabelledSolution(Solution):
     """Puts labelled features in the head's order, and predicts with a cost's solution."""
 
-    def __init__(self, solution: Solution, names: Names, shape: Shape) -> None:
-        self._solution, self._names, self._shape = solution, names, shape
+    _device: torch.device | None = None  # of the solved features; older pickles have none
+
+    def __init__(
+        self, solution: Solution, names: Names, shape: Shape, device: torch.device
+    ) -> None:
+        self._solution, self._names, self._shape, self._device = solution, names, shape, device
 
     @property
     def W(self) -> Tensor:
-        return self._solution.W
+        return self._solution.W.to(self._device)
 
     def __call__(self, features: ArrayLike) -> Tensor:
         return self._names.predict(self._solution, features, self._shape)

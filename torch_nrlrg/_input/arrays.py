@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
 
+from torch_nrlrg._torch.devices import HOST, widened
+
 # A tensor, a NumPy array, a pandas, polars or xarray object, or nested lists.
 ArrayLike: TypeAlias = Any
 
@@ -120,7 +122,16 @@ def _holds_numbers(column: ArrayLike) -> bool:
 
 
 def output_dtype(features: Tensor) -> torch.dtype:
-    return features.dtype if features.is_floating_point() else torch.get_default_dtype()
+    """That of the features. Under autocast, where the user did not choose it, float32 or wider."""
+    if not features.is_floating_point():
+        return torch.get_default_dtype()
+    is_cast = not features.is_meta and torch.is_autocast_enabled(features.device.type)
+    return torch.promote_types(features.dtype, torch.float32) if is_cast else features.dtype
+
+
+def device_of_results(features: ArrayLike, default: torch.device) -> torch.device:
+    """Results go back to where the features are. Arrays and tables have no such place."""
+    return features.device if isinstance(features, Tensor) else default
 
 
 def check_width(features: Tensor, width: int) -> None:
@@ -153,7 +164,7 @@ def read_features(value: ArrayLike, width: int | None, device: torch.device | No
         raise ValueError(
             f"features must have shape [N, {width or 'K'}], got {list(features.shape)}{hint}"
         )
-    features = features.to(device, torch.float64)
+    features = widened(features, device)
     if not all_finite(features):
         _refuse("features", "finite (only targets may have gaps)", features, ~features.isfinite())
     return features
@@ -161,7 +172,7 @@ def read_features(value: ArrayLike, width: int | None, device: torch.device | No
 
 def read_targets(value: ArrayLike, device: torch.device) -> tuple[Tensor, bool]:
     """In float64, where NaN marks a gap, and whether there may be one."""
-    targets = as_tensor("targets", value).to(device, torch.float64)
+    targets = widened(as_tensor("targets", value), device)
     may_have_gaps = not math.isfinite(targets.detach().sum())
     if may_have_gaps and not math.isfinite(targets.detach().nansum()):  # far cheaper than isinf
         _refuse("targets", "finite, or NaN for a gap", targets, targets.isinf())
@@ -171,7 +182,7 @@ def read_targets(value: ArrayLike, device: torch.device) -> tuple[Tensor, bool]:
 def read_weights(value: ArrayLike | None, count: int, device: torch.device) -> Tensor | None:
     if value is None:
         return None
-    weights = as_tensor("sample_weight", value).to(device, torch.float64)
+    weights = widened(as_tensor("sample_weight", value), device)
     if weights.shape != (count,):
         raise ValueError(f"sample_weight must have shape [{count}], got {list(weights.shape)}")
     _refuse("sample_weight", "finite and >= 0", weights, ~(weights.isfinite() & (weights >= 0)))
@@ -180,7 +191,7 @@ def read_weights(value: ArrayLike | None, count: int, device: torch.device) -> T
 
 def read_node_weight(value: ArrayLike, num_nodes: int) -> np.ndarray:
     """A copy [M, C], or [M, 1] if all channels have the same."""
-    weights = as_tensor("node_weight", value).detach().to("cpu", torch.float64)
+    weights = widened(as_tensor("node_weight", value).detach(), HOST)
     if weights.shape[:1] != (num_nodes,) or weights.dim() > 2 or 0 in weights.shape:
         raise ValueError(
             f"node_weight must have shape [{num_nodes}] or [{num_nodes}, C], "

@@ -1,7 +1,8 @@
-"""Decorators that shield the solver from the caller's torch modes."""
+"""Shields the solver and the predictions from the caller's torch modes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -34,3 +35,29 @@ def without_autograd(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return eager(wrapper)
+
+
+def matmul_precision() -> str | None:
+    """Of float32 products. ``None`` if it is lowered by the flags of single backends."""
+    try:
+        return torch.get_float32_matmul_precision()
+    except RuntimeError:
+        return None
+
+
+# What torch.compiler.assume_constant_result does, without importing dynamo, which guards on TF32.
+vars(matmul_precision)["_dynamo_marked_constant"] = True
+
+
+@contextmanager
+def without_tf32(precision: str) -> Iterator[None]:
+    """Keep all digits of the factors in float32 products, and then return to ``precision``."""
+    host = getattr(torch.backends.mkldnn, "matmul", None)  # has its own flag from torch 2.9 on
+    of_host = host and host.fp32_precision
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(precision)
+        if host:
+            host.fp32_precision = of_host
