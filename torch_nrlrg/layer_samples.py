@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor
+from torch_nrlrg._torch.devices import sent
 from torch_nrlrg._torch.modes import without_autograd
 
 Step = Callable[[Any], tuple[Tensor, ArrayLike]]
@@ -152,7 +153,9 @@ def _read_result(result: Any) -> tuple[Tensor, Tensor]:
             f"step must return predictions and targets of one shape, got "
             f"{list(predictions.shape)} and {list(targets.shape)}"
         )
-    return predictions, targets.to(predictions).reshape_as(predictions)
+    return predictions, sent(targets, predictions.device).to(predictions.dtype).reshape_as(
+        predictions
+    )
 
 
 def _check_mode(layer: nn.Module) -> None:
