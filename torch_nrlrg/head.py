@@ -4,7 +4,7 @@ A fit sums the samples (``_samples``), has the head's cost state its normal equa
 solves them (``_solve``) and keeps the result (``_head/state.py``, which is the place to start).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -18,13 +18,14 @@ from torch_nrlrg._gradients.implicit import minimum
 from torch_nrlrg._gradients.leave_one_out import left_out_predictions
 from torch_nrlrg._gradients.solution import Solution, solution_of
 from torch_nrlrg._gradients.terms import Overrides, terms_of
+from torch_nrlrg._head.batches import Batches
 from torch_nrlrg._head.metadata import Metadata
 from torch_nrlrg._head.module import StatefulModule
 from torch_nrlrg._head.newcomer_aligner import NewcomerAligner
 from torch_nrlrg._head.places import Places
 from torch_nrlrg._head.predict import as_linear
 from torch_nrlrg._head.sample_aligner import LabelledSolution, SampleAligner, shape_of
-from torch_nrlrg._head.state import State, fit, fit_batches, partial_fit, refit
+from torch_nrlrg._head.state import State, fit_batch, fit_batches, partial_fit, refit, state_of
 from torch_nrlrg._head.stray_values import warn_of_far_covariates, warn_of_stray_readings
 from torch_nrlrg._input.arrays import ArrayLike, device_of_results, read_node_weight
 from torch_nrlrg._input.batch import Batch
@@ -36,7 +37,7 @@ from torch_nrlrg._solve import recursive
 from torch_nrlrg._torch.devices import sent
 from torch_nrlrg._torch.distributed import Group, in_step
 from torch_nrlrg._torch.modes import eager, without_autograd
-from torch_nrlrg._tuning.driver import tune
+from torch_nrlrg._tuning.driver import Options, tune
 from torch_nrlrg._tuning.grid import Tuning
 from torch_nrlrg.errors import NotFittedError
 from torch_nrlrg.graph._adjacency.forms import GraphLike, public_graph
@@ -276,20 +277,20 @@ class NRLRGHead(StatefulModule):
         """
         aligner = SampleAligner(self._cost, self._metadata, self._state, anew=True)
         batch = aligner.read((features, targets, sample_weight), self.W.device)
-        self._commit(fit(aligner.cost, aligner.cost.sums(batch)), aligner.metadata, anew=True)
+        self._commit(fit_batch(aligner.cost, batch), aligner.metadata, anew=True)
         return self
 
     @without_autograd
     def fit_batches(self, batches: Iterable[Sequence[ArrayLike]], *, group: Group = None) -> Self:
-        """:meth:`fit` on the rows of all batches, holding one batch at a time and solving once.
+        """:meth:`fit` on the rows of all batches, in bounded memory and with one solve.
 
         Args:
             batches: Tuples of the arguments of :meth:`fit`. They are drawn without autograd.
             group: A process group. Every rank then fits all ranks' rows, in rank order.
         """
         aligner = SampleAligner(self._cost, self._metadata, self._state, anew=True)
-        aligned = aligner.aligned_batches(batches, group)
-        state = fit_batches(aligner.cost, aligned, self.W.device, group)
+        read = Batches(aligner, batches, self.W.device, group)
+        state = fit_batches(aligner.cost, read, group)
         aligner.join_ranks(group)
         self._commit(state, aligner.metadata, anew=True)
         return self
@@ -402,6 +403,7 @@ class NRLRGHead(StatefulModule):
         poolings: ArrayLike | None = None,
         splits: Any = None,
         tie: float = 0.02,
+        loss: str = "mse",
     ) -> Self:
         """Choose the penalties by held-out error, then fit.
 
@@ -422,19 +424,48 @@ class NRLRGHead(StatefulModule):
                 on a large graph or with ``per_node``. Time series need folds.
             tie: Among settings within this fraction of the best mean squared error, take the one
                 that best serves nodes with a short history. 0 takes the best.
+            loss: ``"mse"``, or with ``per_node`` ``"mae"``, which then moves W toward the least
+                absolute errors. Rows that are added later count by their squares.
         """
+        options = Options(alphas, betas, bias_betas, poolings, splits, tie, loss)
+        options.check(self._cost)
         aligner = SampleAligner(self._cost, self._metadata, self._state, anew=True)
         batch = aligner.read((features, targets, sample_weight), self.W.device)
         rows, nodes = aligner.metadata.rows, aligner.metadata.names.nodes
         warn_of_stray_readings(batch.layout.shaped(batch.targets), rows, nodes, batch.weights)
-        candidates = {
-            "alphas": alphas,
-            "betas": betas,
-            "bias_betas": bias_betas,
-            "poolings": poolings,
-        }
-        cost, scores = tune(aligner.cost, batch, candidates, splits, non_negative("tie", tie))
-        self._commit(fit(cost, cost.sums(batch)), aligner.metadata, anew=True)
+        problem, solved, scores = tune(aligner.cost, [batch], options)
+        self._commit(state_of(problem, solved), aligner.metadata, anew=True)
+        self.tuning = scores
+        return self
+
+    @without_autograd
+    def tune_batches(
+        self,
+        batches: Iterable[Sequence[ArrayLike]],
+        *,
+        alphas: ArrayLike | None = None,
+        betas: ArrayLike | None = None,
+        bias_betas: ArrayLike | None = None,
+        poolings: ArrayLike | None = None,
+        splits: Any = None,
+        tie: float = 0.02,
+        loss: str = "mse",
+        group: Group = None,
+    ) -> Self:
+        """:meth:`tune` on the rows of all batches, which are given as to :meth:`fit_batches`.
+
+        Give the rows in the order of time, as the folds are stretches of them. With ``per_node``
+        and the default ``splits`` its memory is bounded; otherwise it holds all rows. It passes
+        over the batches once, once more with a ``group``, and four more times for ``loss="mae"``.
+        """
+        options = Options(alphas, betas, bias_betas, poolings, splits, tie, loss, group)
+        aligner = SampleAligner(self._cost, self._metadata, self._state, anew=True)
+        can_repeat = not isinstance(batches, Iterator)
+        in_step(lambda: options.check(self._cost, can_repeat), lambda _: {}, group)
+        read = Batches(aligner, batches, self.W.device, group, warns=True)
+        problem, solved, scores = tune(aligner.cost, read, options)
+        aligner.join_ranks(group)
+        self._commit(state_of(problem, solved), aligner.metadata, anew=True)
         self.tuning = scores
         return self
 

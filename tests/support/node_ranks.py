@@ -36,7 +36,9 @@ def results(case, group=None):
     batches = [(X[part], targets[part], part + 1) for part in rows.split(5) if len(part)]
     head.fit_batches(batches, group=group)
     squares, count = head.state_dict()["node_squares"], torch.tensor(head.num_samples)
-    return [cost.detach(), gradient, head(X), squares, count]
+    found = [cost.detach(), gradient, head(X), squares, count]
+    head.tune_batches(batches, alphas=[0.1, 10], betas=[0.1], tie=0, loss="mae", group=group)
+    return [*found, head(X), head.predict_std(X), head.tuning.scores.nan_to_num()]
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -15,8 +15,7 @@ from torch_nrlrg._error_bars.variance import ErrorBars
 from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._input.batch import Batch, read_batch
 from torch_nrlrg._samples.basis import Basis
-from torch_nrlrg._samples.node_rows import read_node_batch
-from torch_nrlrg._samples.per_node import NodeSums
+from torch_nrlrg._samples.node_sums import NodeSums
 from torch_nrlrg._samples.shared import SharedSums
 from torch_nrlrg._samples.sums import Sums
 from torch_nrlrg._settings import Settings
@@ -138,19 +137,27 @@ class Cost(ABC):
         device: torch.device,
     ) -> Batch:
         """The caller's samples, checked."""
-        read, nodes = (
-            read_node_batch if self.settings.per_node else read_batch,
-            self.graph.num_nodes,
-        )
-        return read(
+        nodes = self.graph.num_nodes
+        return read_batch(
             features, targets, sample_weight, width=self.width, num_nodes=nodes, device=device
         )
 
     def sums(self, batch: Batch) -> Sums:
+        """The sums that a fit keeps of a batch."""
         settings = self.settings
-        if settings.per_node:
-            return NodeSums.of(batch)
         return SharedSums.of(batch, settings.bias, settings.keep_features, self.keeps_readings)
+
+    def sums_of_all(self, batches: Iterable[Batch]) -> Sums:
+        """The same of one or more batches, of which it holds one at a time."""
+        sums = None
+        for batch in batches:
+            sums = self.sums(batch) if sums is None else sums.with_samples(batch)
+        assert sums is not None
+        return sums
+
+    def extended_problem(self, smaller: Problem, sums: Sums) -> Problem:
+        """The problem on sums with more nodes than a ``smaller`` one has, which keeps its basis."""
+        return replace(smaller, graph=self.graph, sums=sums)
 
     def problem(self, sums: Sums) -> Problem:
         """The normal equations on these sums."""
@@ -167,15 +174,19 @@ class Cost(ABC):
 
     def by_basis(self, problem: Problem) -> Iterator[tuple[slice, Problem]]:
         """The problem, or that of each channel where each has its own basis."""
-        sums, weights = problem.sums, self.graph.node_weight
         if len(problem.basis.values) == 1:
             yield slice(None), problem
             return
-        assert isinstance(sums, NodeSums)
+        assert isinstance(problem.sums, NodeSums)
         for channel in range(len(problem.basis.values)):
-            own = None if weights is None else weights[:, channel % weights.shape[1], None]
-            cost = replace(self, graph=self.graph.with_node_weight(own))
-            yield slice(channel, channel + 1), cost.problem(sums.of_channel(channel))
+            at = slice(channel, channel + 1)
+            yield at, self.of_channels(at).problem(problem.sums.of_channels(at))
+
+    def of_channels(self, channels: slice) -> "Cost":
+        """This cost with the node weights of some channels."""
+        if (weights := self.graph.node_weight) is None or weights.shape[1] == 1:
+            return self
+        return replace(self, graph=self.graph.with_node_weight(weights[:, channels]))
 
     def error_bars(self, problem: Problem, coefficients: Tensor, num_places: int = 0) -> ErrorBars:
         """Those of all nodes, or of the last so many, each as if it alone had joined."""

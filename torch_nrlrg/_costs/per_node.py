@@ -6,14 +6,20 @@
 H is N times the mean of φφᵀ over all observed rows, and ω_m is a node's weight.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_nrlrg._costs.base import Cost, Terms, iterated
+from torch_nrlrg._input.arrays import ArrayLike
+from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._samples.basis import Basis
+from torch_nrlrg._samples.node_rows import read_node_batch
+from torch_nrlrg._samples.node_sums import NodeSums
+from torch_nrlrg._samples.streams import check_memory, in_chunks
+from torch_nrlrg._samples.sums import Sums
 from torch_nrlrg._solve.problem import Problem, Solved, Strengths
 
 _MAX_JOINT_ENTRIES = 2**23
@@ -37,6 +43,29 @@ class PerNodeCost(Cost):
                 f"solver={self.settings.solver!r} needs features that all nodes share, got "
                 "per_node=True. Use solver='auto' or 'cg'."
             )
+
+    def read(
+        self,
+        features: ArrayLike,
+        targets: ArrayLike,
+        sample_weight: ArrayLike | None,
+        device: torch.device,
+    ) -> Batch:
+        nodes = self.graph.num_nodes
+        return read_node_batch(
+            features, targets, sample_weight, width=self.width, num_nodes=nodes, device=device
+        )
+
+    def sums(self, batch: Batch) -> Sums:
+        check_memory(batch, copies=1)
+        return NodeSums.of(batch)
+
+    def sums_of_all(self, batches: Iterable[Batch]) -> Sums:
+        return super().sums_of_all(in_chunks(batches, copies=1))
+
+    def extended_problem(self, smaller: Problem, sums: Sums) -> Problem:
+        """The newcomers' rows move H, and so the basis."""
+        return self.problem(sums)
 
     def penalty(self, terms: Terms, coefficients: Tensor) -> Tensor:
         weight, differences = terms.problem.sums.weight, coefficients - coefficients.mean(0)

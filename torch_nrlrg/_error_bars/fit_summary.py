@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._samples.basis import EPS, weights_and_offsets
-from torch_nrlrg._samples.per_node import NodeSums
+from torch_nrlrg._samples.node_sums import NodeSums
 from torch_nrlrg._samples.shared import SharedSums
 from torch_nrlrg._solve.iterative.products import data_product
 from torch_nrlrg._solve.problem import Problem

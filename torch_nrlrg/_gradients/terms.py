@@ -12,9 +12,10 @@ from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._samples.basis import design_rows, weights_and_offsets
 from torch_nrlrg._samples.moments import ratio
 from torch_nrlrg._samples.node_rows import node_products
-from torch_nrlrg._samples.per_node import NodeRows, NodeSums
+from torch_nrlrg._samples.node_sums import NodeRows, NodeSums
 from torch_nrlrg._samples.shared import SharedSums
 from torch_nrlrg._solve.problem import Problem
+from torch_nrlrg._torch.devices import widened
 from torch_nrlrg._torch.distributed import Group, total
 from torch_nrlrg.graph._adjacency.structure import Graph
 
@@ -50,7 +51,7 @@ def terms_of(
     def scalar(name: str) -> Scalar:
         value = overrides.get(name)
         if isinstance(value, Tensor):
-            return value.to(gram).reshape(())
+            return widened(value, gram.device).reshape(())
         return getattr(settings, name)
 
     terms = Terms(

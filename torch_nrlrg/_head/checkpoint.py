@@ -18,7 +18,7 @@ from torch_nrlrg._input.batch import Layout
 from torch_nrlrg._samples.basis import Gram
 from torch_nrlrg._samples.gaps import MissedRows
 from torch_nrlrg._samples.moments import Moments
-from torch_nrlrg._samples.per_node import NodeSums
+from torch_nrlrg._samples.node_sums import NodeSums
 from torch_nrlrg._samples.readings import KeptReadings
 from torch_nrlrg._samples.shared import SHARED, KeptRows, SharedSums
 from torch_nrlrg._samples.sums import Sums

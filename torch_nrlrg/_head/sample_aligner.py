@@ -90,6 +90,12 @@ class SampleAligner:
         self._start(names)
         return self._resumed(first, stream)
 
+    def realigned(self, batches: Iterable[Any]) -> Iterator[Any]:
+        """The same batches on a later pass, whose rows have been noted."""
+        for batch in map(self._read, batches):
+            is_labelled = isinstance(batch, LabelledBatch)
+            yield batch.aligned(self._metadata.names).arguments if is_labelled else batch
+
     def join_ranks(self, group: Group) -> None:
         """After the last batch: every rank gets the labels of all rows, in rank order."""
         if group is None:

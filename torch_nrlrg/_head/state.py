@@ -3,24 +3,22 @@
 Each change makes a new state, so a failure leaves the old one whole.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from torch_nrlrg._costs.base import Cost
 from torch_nrlrg._head.predict import Readout
 from torch_nrlrg._input.arrays import ArrayLike, all_finite
-from torch_nrlrg._input.batch import Batch, Layout, is_batch
+from torch_nrlrg._input.batch import Batch, Layout
 from torch_nrlrg._samples.newcomer_rows import read_newcomer_rows
 from torch_nrlrg._samples.shared import SharedSums
-from torch_nrlrg._samples.sums import Sums, check_channels
+from torch_nrlrg._samples.sums import Sums
 from torch_nrlrg._solve.conditioning import may_cancel, needs_double, warn_if_collinear
 from torch_nrlrg._solve.problem import Problem, Solved
-from torch_nrlrg._torch.distributed import Group, gather, in_step
-from torch_nrlrg._torch.progress import progress
+from torch_nrlrg._torch.distributed import Group, in_step
 from torch_nrlrg.graph._adjacency.structure import Graph
 
 
@@ -80,31 +78,29 @@ class State:
 def fit(cost: Cost, sums: Sums, guess: Tensor | None = None) -> State:
     """The minimiser on these sums. An iteration may start from the coefficients ``guess``."""
     problem = cost.problem(sums)
-    return _checked(problem, cost.solve(problem, guess))
+    return state_of(problem, cost.solve(problem, guess))
 
 
-def fit_batches(
-    cost: Cost, batches: Iterable[Sequence[ArrayLike]], device: torch.device, group: Group
-) -> State:
+def fit_batch(cost: Cost, batch: Batch) -> State:
+    """The minimiser on a batch. Gaps are solved from their lists, even if its rows are not kept."""
+    keeping = replace(cost, settings=replace(cost.settings, keep_features=True))
+    state = fit(cost, (keeping if batch.may_have_gaps else cost).sums(batch))
+    if cost.settings.keep_features or not isinstance(sums := state.problem.sums, SharedSums):
+        return state
+    return replace(state, problem=replace(state.problem, sums=sums.without_rows()))
+
+
+def fit_batches(cost: Cost, batches: Iterable[Batch], group: Group) -> State:
     """The minimiser on all batches in order, and on all ranks' in rank order."""
-    own = in_step(lambda: _summed(cost, batches, device), lambda _: cost.describe(), group)
-    layouts = [layout for layout in gather(own and own.layout, group) if layout]
-    if not layouts:
-        raise ValueError("expected at least one batch, got none")
-    for layout in layouts:
-        check_channels(layouts[0], layout)
-    if own is None:  # a rank without rows still takes part
-        nodes, dtype, channels = cost.graph.num_nodes, layouts[0].dtype, layouts[0].channels
-        features = torch.empty(0, *[nodes] * cost.settings.per_node, cost.width, dtype=dtype)
-        targets = torch.empty(0, nodes, *[channels] if channels else [])
-        own = cost.sums(cost.read(features, targets, None, device))
-    return fit(cost, own.over_ranks(group))
+    return fit(
+        cost, in_step(lambda: cost.sums_of_all(batches), lambda _: {}, group).over_ranks(group)
+    )
 
 
 def partial_fit(cost: Cost, state: State | None, batch: Batch, forget: float) -> State:
     """The minimiser on a state's samples, with their weights times ``forget``, and a batch."""
     if state is None:
-        return fit(cost, cost.sums(batch))
+        return fit_batch(cost, batch)
     sums = state.problem.sums.scaled(forget).with_samples(batch)
     return fit(cost, sums, state.solved.coefficients)
 
@@ -135,34 +131,16 @@ def grow(
     sums = sums.with_nodes(read_newcomer_rows(sums, targets, features, sample_weight, num_new))
     larger = cost.with_newcomers(links, sums)
     larger.check()
-    if cost.settings.per_node:  # the newcomers' rows move H, and so the basis
-        problem = larger.problem(sums)
-    else:
-        problem = replace(state.problem, graph=larger.graph, sums=sums)
+    problem = larger.extended_problem(state.problem, sums)
     solved = larger.update(problem, state.solved)
     if not solved.is_local:
-        return _checked(problem, solved, old)
+        return state_of(problem, solved, old)
     problem.warn_of_uninformed(old)
     added = Readout.of(solved.coefficients[old:], problem.basis.gram.mean)
     return State(problem, solved, state.readout.extended(added), state.needs_double)
 
 
-def _summed(cost: Cost, batches: Iterable[Any], device: torch.device) -> Sums | None:
-    sums, count = None, len(batches) if isinstance(batches, list | tuple) else None
-    with progress("Fitting the head", count, "batches") as bar:
-        for parts in batches:
-            if not is_batch(parts):
-                raise ValueError(
-                    "each batch must be (features, targets) or (features, targets, "
-                    f"sample_weight), got a {type(parts).__name__} of another form"
-                )
-            batch = cost.read(parts[0], parts[1], parts[2] if len(parts) == 3 else None, device)
-            sums = cost.sums(batch) if sums is None else sums.with_samples(batch)
-            bar.update()
-    return sums
-
-
-def _checked(problem: Problem, solved: Solved, first_new: int = 0) -> State:
+def state_of(problem: Problem, solved: Solved, first_new: int = 0) -> State:
     """The state of a solution, with a warning of anything that limits it."""
     coefficients, gram = solved.coefficients, problem.basis.gram
     problem.warn_of_uninformed(first_new)

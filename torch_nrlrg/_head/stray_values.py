@@ -22,7 +22,11 @@ _LEAST_STATIONS = 5  # fewer say little of a covariate's range
 
 
 def warn_of_stray_readings(
-    targets: Tensor, rows: Index | None, nodes: Index | None, weights: Tensor | None = None
+    targets: Tensor,
+    rows: Index | None,
+    nodes: Index | None,
+    weights: Tensor | None = None,
+    first_row: int = 0,
 ) -> None:
     """Warn once, of the first of the targets [N, M] or [N, M, C] far from its channel's others."""
     channels = torch.atleast_3d(targets.detach()).double()
@@ -32,7 +36,7 @@ def warn_of_stray_readings(
         low, high = _usual_range(readings[~np.isnan(readings)])
         if len(far := np.argwhere((readings < low) | (readings > high))):
             row, node = far[0]
-            where = f"row {_named(row, rows)}, node {_named(node, nodes)}"
+            where = f"row {_named(first_row + row, rows)}, node {_named(node, nodes)}"
             where += f", channel {channel}" if targets.dim() == 3 else ""
             warn(
                 f"The target at {where} is {readings[row, node]:g}, far outside the others, which "

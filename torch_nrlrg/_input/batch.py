@@ -42,7 +42,7 @@ class Batch:
     layout: Layout
     may_have_gaps: bool = True
 
-    def rows(self, index: Tensor) -> "Batch":
+    def rows(self, index: Tensor | slice) -> "Batch":
         weights = None if self.weights is None else self.weights[index]
         return replace(
             self, features=self.features[index], targets=self.targets[index], weights=weights

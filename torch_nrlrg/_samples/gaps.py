@@ -13,7 +13,7 @@ from torch_nrlrg.graph._adjacency.structure import ranges
 MAX_BYTES = 4 * 2**30
 _CHUNK_ENTRIES = 2**19  # of a temporary array, so that it stays in the cache
 _FEW_ROWS = 1 / 8  # up to this share, gathering rows beats one product over all of them
-_LEAST_REMAINDER = 1 / 4  # of G's diagonal, so that subtracting the gaps loses no digit
+LEAST_REMAINDER = 1 / 4  # of G's diagonal, so that subtracting the gaps loses no digit
 
 
 class MissedRows:
@@ -95,7 +95,7 @@ def grams_without(rows: Tensor, missed: MissedRows) -> Tensor:
         whole = rows.T @ rows
         _subtract(whole, rows, missed, few, grams)
         remainders = grams.diagonal(dim1=1, dim2=2)[few]
-        done[few] = (remainders >= _LEAST_REMAINDER * whole.diagonal()).all(1).cpu().numpy()
+        done[few] = (remainders >= LEAST_REMAINDER * whole.diagonal()).all(1).cpu().numpy()
     if len(others := np.flatnonzero(~done)):
         seen = torch.from_numpy(~missed.of_series(others).matrix(count).toarray())
         if len(others) == len(counts):
@@ -114,10 +114,18 @@ def _subtract(
         longest = int(counts[series[0]])
         step = max(1, _CHUNK_ENTRIES // (size * max(longest, size)))
         part, series = series[:step], series[step:]
-        index = np.full((len(part), longest), len(rows))
-        index[np.arange(longest) < counts[part, None]] = missed.of_series(part).rows.numpy()
-        gathered = nn.functional.embedding(torch.from_numpy(index).to(rows.device), padded)
-        out[part] = torch.baddbmm(whole, gathered.mT, gathered, alpha=-1)
+        lists = listed_rows(padded, torch.from_numpy(counts[part]), missed.of_series(part).rows)
+        out[part] = torch.baddbmm(whole, lists.mT, lists, alpha=-1)
+
+
+def listed_rows(rows: Tensor, counts: Tensor, numbers: Tensor) -> Tensor:
+    """[..., longest, R], lists of rows. The last of the ``rows`` must be zero, and pads them.
+
+    The lists have the lengths ``counts`` [...], and their rows' ``numbers`` follow one another.
+    """
+    is_entry = torch.arange(int(counts.max()), device=counts.device) < counts[..., None]
+    index = numbers.new_full(is_entry.shape, len(rows) - 1).masked_scatter_(is_entry, numbers)
+    return nn.functional.embedding(index.to(rows.device), rows)
 
 
 def _masked_sum(rows: Tensor, seen: Tensor) -> Tensor:

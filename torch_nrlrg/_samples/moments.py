@@ -5,6 +5,7 @@ channels have the same gaps, they share the sums of the features: the axis S the
 and otherwise C.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
@@ -13,9 +14,12 @@ from torch import Tensor
 
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._samples.basis import by_channel
+from torch_nrlrg._samples.gaps import LEAST_REMAINDER, listed_rows
 from torch_nrlrg._torch.distributed import Group, total
 
 _CHUNK_ENTRIES = 2**20  # the float64 rows of a chunk of nodes stay in the cache
+_CHECKED_ROWS = 64  # at a time; the first few mostly show that channels differ in their gaps
+_MOST_MISSED = 1 / 4  # of the rows; all lists of a chunk of nodes are padded to the longest
 
 
 @dataclass(frozen=True)
@@ -127,61 +131,99 @@ def ratio(part: Tensor, whole: Tensor) -> Tensor:
 
 def moments_of(batch: Batch, earlier: Moments | None = None) -> Moments:
     """The moments of a batch, with those of ``earlier`` rows, which are overwritten."""
-    features, targets = batch.features.detach(), batch.targets.detach().transpose(0, 1)
+    features, targets = batch.features.detach(), batch.targets.detach()
     (count, nodes, width), channels = features.shape, targets.shape[-1]
     result = earlier or Moments.zeros(nodes, channels, width, features.device)
     if count == 0:
         return result
-    weights = targets.new_ones(count) if batch.weights is None else batch.weights.detach()
-    common, extra = weights.expand(nodes, count), None
-    if batch.may_have_gaps:
-        seen = ~targets.isnan()
-        targets, by_all = targets.nan_to_num(0.0), seen.all(-1)
-        common = common * by_all
-        # Rows that only some channels observed are added to those, so that the others are summed
-        # once. Subtracting the missed rows from all could cancel.
-        if (by_some := seen.any(-1) & ~by_all).any():
-            result, extra = result.with_sets(channels), seen & by_some[..., None]
-    plain = batch.weights is None and not batch.may_have_gaps
+    result = result.with_sets(sets_of(batch))
+    weights = weights_of(batch)
     step = max(1, _CHUNK_ENTRIES // (max(count, width) * width))
     for first in range(0, nodes, step):
         at = slice(first, first + step)
-        rows, part = features[:, at].transpose(0, 1), result.of_nodes(at)
-        part.absorb_(_summed(rows[:, None], targets[at, None], common[at, None], plain))
-        if extra is not None and (most := int(by_some[at].sum(1).max())):
-            chosen = by_some[at].byte().topk(most, sorted=False).indices
-            own = torch.arange(len(chosen), device=chosen.device)[:, None], chosen
-            own_weights = extra[at][own].mT * weights[chosen][:, None]
-            own_rows = rows[own][:, None].expand(-1, channels, -1, -1)
-            part.absorb_(_summed(own_rows, targets[at][own].mT[..., None], own_weights, False))
+        rows, readings = features[:, at].transpose(0, 1), targets[:, at].transpose(0, 1)
+        result.of_nodes(at).absorb_(_summed(rows, readings, weights, batch.may_have_gaps))
     return result
 
 
-def _summed(features: Tensor, targets: Tensor, weights: Tensor, plain: bool) -> Moments:
-    """From [m, S, n, K], [m, S, n, C / S] and [m, S, n], in one product. ``plain`` weights are 1.
+def weights_of(batch: Batch) -> Tensor:
+    """[N], ones if the batch has none."""
+    if batch.weights is None:
+        return batch.targets.new_ones(len(batch.targets))
+    return batch.weights.detach()
+
+
+def sets_of(batch: Batch) -> int:
+    """S: 1 if all channels have the same gaps, and otherwise their number."""
+    if not batch.may_have_gaps:
+        return 1
+    gaps = (part.isnan() for part in batch.targets.split(_CHECKED_ROWS))
+    return 1 if all((part == part[..., :1]).all() for part in gaps) else batch.targets.shape[-1]
+
+
+def _summed(features: Tensor, targets: Tensor, weights: Tensor, may_have_gaps: bool) -> Moments:
+    """From [m, n, K], [m, n, C] and [n], in one product over the rows that have any reading.
 
     The rows are first shifted by the heaviest one. That makes a constant exactly zero, and leaves
     a mean so small that taking it out afterwards costs at most a factor n in precision.
     """
-    width = features.shape[-1]
-    rows = weights.new_empty(*weights.shape, width + targets.shape[-1] + 1)
-    rows[..., :width], rows[..., width:-1], rows[..., -1] = features, targets, 1.0
-    heaviest = weights.argmax(-1)[..., None, None].expand(-1, -1, 1, rows.shape[-1])
-    shift = rows.gather(2, heaviest)
-    shift[..., -1] = 0.0
-    rows -= shift
-    if not plain:
-        rows *= weights.sqrt()[..., None]
-    products = rows.mT @ rows
-    weight, sums = products[..., -1, -1], products[..., -1, :-1]
-    mean = ratio(sums, weight[..., None])
-    centred = products[..., :-1, :-1].addcmul_(sums[..., None], mean[..., None, :], value=-1)
-    mean = (mean + shift[:, :, 0, :-1]) * (weight > 0)[..., None]
+    (nodes, count, width), channels = features.shape, targets.shape[-1]
+    own, counted = torch.arange(nodes, device=weights.device), weights.expand(nodes, count)
+    readings, missed = targets.contiguous(), None
+    if may_have_gaps:
+        gaps = readings.isnan()
+        is_read = ~gaps.all(-1)
+        counted, missed = counted * is_read, gaps & is_read[..., None]
+        heaviest = torch.where(gaps, 0, weights.argsort().argsort().int()[:, None] + 1).max(1)[1]
+        target_shift = readings.gather(1, heaviest[:, None])[:, 0].nan_to_num()
+    else:
+        target_shift = readings[:, weights.argmax()]
+    shift = features[own, counted.argmax(1)].double()
+    padded = weights.new_empty(nodes, count + 1, width + 1 + channels)
+    padded[:, -1], rows = 0.0, padded[:, :-1]
+    rows[..., :width], rows[..., width] = features, 1.0
+    rows[..., :width] -= shift[:, None]
+    rows[..., width + 1 :] = (readings - target_shift[:, None]).nan_to_num_(
+        0.0, math.inf, -math.inf
+    )
+    if not (counted == 1).all():
+        rows *= counted.sqrt()[..., None]
+    products = padded.mT @ padded
+    design, of_targets = products[:, None, : width + 1, : width + 1], products[:, width + 1 :]
+    squares = of_targets[..., width + 1 :].diagonal(dim1=1, dim2=2)
+    whole = _centred(design, of_targets[..., : width + 1], squares, shift, target_shift)
+    if missed is None or not (counts := missed.sum(1)).any():
+        return whole
+    # Each channel takes the few rows that it missed off the node's products.
+    is_listed = counts <= _MOST_MISSED * count
+    node, _, row = (missed & is_listed[:, None]).mT.nonzero().T
+    lists = listed_rows(
+        padded.flatten(0, 1)[:, : width + 1], counts * is_listed, node * (count + 1) + row
+    )
+    design = design - lists.mT @ lists
+    result = _centred(design, of_targets[..., : width + 1], squares, shift, target_shift)
+    kept = [result.gram.diagonal(dim1=2, dim2=3), result.weight[..., None]]
+    before = [whole.gram.diagonal(dim1=2, dim2=3), whole.weight[..., None]]
+    is_exact = is_listed & (torch.cat(kept, 2) >= LEAST_REMAINDER * torch.cat(before, 2)).all(2)
+    node, channel = (~is_exact).nonzero().T
+    if len(node):  # the difference would cancel, so these are summed by themselves
+        alone = _summed(features[node], targets[node, :, channel, None], weights, True)
+        for part, again in zip(result.tensors(), alone.tensors(), strict=True):
+            part[node, channel] = again[:, 0]
+    return result
+
+
+def _centred(
+    design: Tensor, cross: Tensor, squares: Tensor, shift: Tensor, target_shift: Tensor
+) -> Moments:
+    """From the products of shifted rows that end in a 1: with each other, and with the targets."""
+    weight, sums, target_sums = design[..., -1, -1], design[..., -1, :-1], cross[..., -1]
+    mean, target_mean = ratio(sums, weight[..., None]), ratio(target_sums, weight)
     return Moments(
         weight,
-        mean[..., :width],
-        centred[..., :width, :width],
-        mean[..., width:].flatten(1),
-        centred[..., width:, :width].flatten(1, 2),
-        centred.diagonal(dim1=-2, dim2=-1)[..., width:].flatten(1),
+        (mean + shift[:, None]) * (weight > 0)[..., None],
+        torch.addcmul(design[..., :-1, :-1], sums[..., None], mean[..., None, :], value=-1),
+        (target_mean + target_shift) * (weight > 0),
+        torch.addcmul(cross[..., :-1], target_sums[..., None], mean, value=-1),
+        torch.addcmul(squares, target_sums, target_mean, value=-1),
     )

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_nrlrg._input.arrays import ArrayLike, read_features, read_targets, read_weights
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._samples.node_rows import read_newcomer_batch
-from torch_nrlrg._samples.per_node import NodeSums
+from torch_nrlrg._samples.node_sums import NodeSums
 from torch_nrlrg._samples.shared import SharedSums, checksum_of
 from torch_nrlrg._samples.sums import Sums
 

@@ -65,7 +65,7 @@ class SharedSums(Sums):
         sums = cls.of_batch(batch, bias, squares=True)
         assert sums.rows is not None
         if not keep_rows:
-            return replace(sums.settled(0), rows=None, checksum=checksum_of(batch.features))
+            return sums.without_rows()
         features = sums.rows.features.clone(memory_format=torch.contiguous_format)
         readings = KeptReadings.of(batch.targets) if keep_readings else None
         return replace(sums, rows=KeptRows(features, sums.rows.weights.clone()), readings=readings)
@@ -204,6 +204,12 @@ class SharedSums(Sums):
         if listed.any():
             grams[torch.from_numpy(listed)] = self.series_grams(series[listed])
         return grams
+
+    def without_rows(self) -> "SharedSums":
+        """With Gram matrices in place of the lists of gaps, and a checksum of the features."""
+        if self.rows is None:
+            return self
+        return replace(self.settled(0), rows=None, checksum=checksum_of(self.rows.features))
 
     def settled(self, longest: float | None = None) -> "SharedSums":
         """With a Gram matrix of its own for each series whose list is over ``longest`` rows.

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_nrlrg._samples.basis import Basis, design_rows
 from torch_nrlrg._samples.gaps import MissedRows, grams_without
-from torch_nrlrg._samples.per_node import NodeSums
+from torch_nrlrg._samples.node_sums import NodeSums
 from torch_nrlrg._samples.shared import SharedSums
 from torch_nrlrg._samples.sums import Sums
 from torch_nrlrg.graph._adjacency.product import Adjacency

@@ -1,24 +1,28 @@
-"""Solves a float32 batch with features per node from its rows, as exactly as its cost needs.
+"""Solves with features per node by eliminating each node, for ``cost`` and for ``tune``.
 
 Without edges the nodes meet only in their mean weights μ. Node m obeys A_m θ_m = b_m + c_m μ, where
 c_m is the pooling and A_m = G_m + α + c_m. Eliminating each θ_m leaves one small system for μ:
 
     Σ_m (c_m − c_m A_m⁻¹ c_m) μ = Σ_m c_m A_m⁻¹ b_m
 
-That is the whole solve where β = 0 and all channels have the same gaps and node weights. Elsewhere
-it preconditions conjugate gradients: edges count as more pooling, and one channel stands for all.
+That is the whole solve where β = 0. Elsewhere it preconditions conjugate gradients, with the edges
+counted as more pooling. ``tune`` does this in float64, on a fold's sums.
 
-Float32 suffices because two things are done in float64 first: the regression that all nodes share
-is taken off the readings, and the rows are whitened. So no scale or mean of the data is left.
+``cost`` does it in float32, on a batch's rows, with one channel standing for all. Float32 suffices
+because two things are done in float64 first: the regression that all nodes share is taken off the
+readings, and the rows are whitened. So no scale or mean of the data is left.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from torch_nrlrg._samples.basis import by_channel
-from torch_nrlrg._samples.per_node import NodeRows
+from torch_nrlrg._samples.node_sums import NodeRows
+from torch_nrlrg._solve.equations import Equations
+from torch_nrlrg._solve.iterative.preconditioner import invert, invert_shifted
+from torch_nrlrg._solve.iterative.products import Product
 from torch_nrlrg._solve.problem import Problem
 
 Map = Callable[[Tensor], Tensor]  # of [M, C, r]
@@ -27,6 +31,43 @@ _MAX_STEPS = 200
 _MAX_STIFFNESS = 200  # beyond it, the preconditioner's estimate of the error is too low
 _LEAST_HOLD = 1e-4  # that the preconditioner assumes of the penalties, as it divides by them
 _LEAST_SQUARES = 1e-5  # of the common regression's; float32 would not resolve a closer fit
+_LEAST_DOUBLE_HOLD = 1e-10  # the same in float64, of a complete series' ridge
+_STALE = 2.0  # a ratio of penalties, up to which an earlier elimination serves
+
+
+class PooledSums:
+    """Solves the equations of one fold's sums, under one setting of the penalties after another."""
+
+    def __init__(self) -> None:
+        self._made: tuple[Tensor, Map] | None = None
+
+    def solve(self, equations: Equations, rhs: Tensor, x: Tensor | None, energy: float) -> Tensor:
+        """From a guess x that is overwritten, until the cost can fall by only about ``energy``."""
+        degree, dense = equations.degree[:, None, None], equations.blocks.dense
+        assert dense is not None
+        edges = degree * equations.coupling
+        pull = edges if equations.pooling is None else edges + equations.pooling
+        hold = (equations.penalty + pull).maximum(_LEAST_DOUBLE_HOLD * equations.ridge)
+        if self._made is None or not (hold / self._made[0]).log_().abs_().exp_().max() < _STALE:
+            inverses = invert_shifted(dense.matrices, hold.flatten(0, 1))
+            self._made = hold, _eliminated(inverses.unflatten(0, hold.shape[:2]), pull)
+        product = Product(
+            equations.penalty + edges,
+            equations.links,
+            equations.coupling,
+            dense,
+            None,
+            None,
+            equations.pooling,
+        )
+        x = torch.zeros_like(rhs) if x is None else x
+        steps = _steps(
+            lambda v: product.residual(None, v).neg_(), self._made[1], x, product.residual(rhs, x)
+        )
+        for _, left in steps:
+            if left <= energy:
+                break
+        return x
 
 
 @torch.no_grad()
@@ -101,18 +142,20 @@ class _Whitened:
         pull = pooling + self.degree * coupling  # [M, 1, r], the c of each node
         hold = (ridge + pull).clamp_min(_LEAST_HOLD)
         inverses, failed = _block_inverses(self.rows, self.weights.mean(1), hold)
-        held = pull.sum((0, 1))
-        passed_on = (pull.permute(2, 1, 0) @ (inverses * pull).transpose(0, 1))[:, 0]
-        factor, has_failed = torch.linalg.cholesky_ex((held + (held == 0)).diag() - passed_on)
-        if failed.any() or has_failed:
-            return None
-        of_mean = torch.cholesky_inverse(factor)
+        return None if failed.any() else _eliminated(inverses[:, None], pull)
 
-        def inverse(residual: Tensor) -> Tensor:
-            mean = (residual @ inverses).mul_(pull).sum(0) @ of_mean
-            return torch.addcmul(residual, pull, mean) @ inverses
 
-        return inverse
+def _eliminated(inverses: Tensor, pull: Tensor) -> Map:
+    """F⁻¹ by the elimination above, from the A⁻¹ [M, S, r, r] and the c [M, S, r]."""
+    held = pull.sum(0)
+    passed_on = (inverses * pull[:, :, None]).mul_(pull[..., None]).sum(0)
+    of_mean = invert((held + (held == 0)).diag_embed() - passed_on)
+
+    def inverse(residual: Tensor) -> Tensor:
+        mean = by_channel(by_channel(residual, inverses).mul_(pull).sum(0, keepdim=True), of_mean)
+        return by_channel(torch.addcmul(residual, pull, mean), inverses)
+
+    return inverse
 
 
 def _block_inverses(rows: Tensor, weights: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
@@ -136,23 +179,36 @@ def _minimised(system: _Whitened, errors: Tensor, residual: Tensor, tol: float) 
     """Conjugate gradients from zero, where the squares of the ``errors`` [M, C, N] sum to 1."""
     if (precondition := system.pooled_inverse()) is None:
         return None
-    x, direction = torch.zeros_like(residual), precondition(residual)
-    energy = _dot(residual, direction)  # about what the cost can still fall by
-    for _ in range(_MAX_STEPS):
-        fitted = direction @ system.rows.mT
-        image = system.plus_penalties((fitted * system.weights) @ system.rows, direction)
-        if not (energy > 0 and (curvature := _dot(direction, image)) > 0):
-            break
-        x.add_(direction, alpha=energy / curvature)
-        errors.sub_(fitted, alpha=energy / curvature)
-        step = precondition(residual.sub_(image, alpha=energy / curvature))
-        energy, last = _dot(residual, step), energy
+    x, fitted = torch.zeros_like(residual), torch.zeros_like(errors)
+
+    def times(direction: Tensor) -> Tensor:
+        torch.bmm(direction, system.rows.mT, out=fitted)
+        return system.plus_penalties((fitted * system.weights) @ system.rows, direction)
+
+    for length, energy in _steps(times, precondition, x, residual):
+        errors.sub_(fitted, alpha=length)
         if not (squares := _dot(errors * system.weights, errors)) > _LEAST_SQUARES:
             break
         if abs(energy) <= tol * squares:
             return x
-        direction = step.add_(direction, alpha=energy / last)
     return None
+
+
+def _steps(
+    times: Map, precondition: Map, x: Tensor, residual: Tensor
+) -> Iterator[tuple[float, float]]:
+    """Conjugate gradients in place. Yields each step's length, and what the cost can yet fall."""
+    direction = precondition(residual)
+    energy = _dot(residual, direction)
+    for _ in range(_MAX_STEPS):
+        image = times(direction)
+        if not (energy > 0 and (curvature := _dot(direction, image)) > 0):
+            return
+        x.add_(direction, alpha=(length := energy / curvature))
+        step = precondition(residual.sub_(image, alpha=length))
+        energy, last = _dot(residual, step), energy
+        yield length, energy
+        direction = step.add_(direction, alpha=energy / last)
 
 
 def _dot(left: Tensor, right: Tensor) -> float:

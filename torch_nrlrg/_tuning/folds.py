@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,8 +16,8 @@ from torch_nrlrg._costs.base import Cost
 from torch_nrlrg._input.arrays import all_finite, as_tensor
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._samples.basis import Basis, design_rows, weights_and_offsets
-from torch_nrlrg._samples.moments import Moments, moments_of, ratio
-from torch_nrlrg._samples.per_node import NodeSums
+from torch_nrlrg._samples.moments import Moments, ratio, weights_of
+from torch_nrlrg._samples.node_sums import NodeSums
 from torch_nrlrg._samples.shared import SharedSums
 from torch_nrlrg._samples.sums import Sums
 from torch_nrlrg._settings import Settings
@@ -25,46 +26,110 @@ from torch_nrlrg._solve.choice import solver_for
 from torch_nrlrg._solve.conditioning import least_alphas
 from torch_nrlrg._solve.iterative.operator import Operator
 from torch_nrlrg._solve.iterative.refinement import estimate, refine
+from torch_nrlrg._solve.pooled import PooledSums
 from torch_nrlrg._solve.problem import Problem
 from torch_nrlrg._tuning.grid import Candidates
 from torch_nrlrg.errors import ConvergenceError, NRLRGWarning
 
 Split = tuple[Tensor, Tensor]  # training rows, validation rows
 
-_DEFAULT_FOLDS = 4
+DEFAULT_FOLDS = 4
+_SCORED_ENTRIES = 2**20  # of the Gram matrices that one split solves with
 _REMEMBERED_ENTRIES = 2**22  # of earlier solutions, to start from the nearest
 _MOST_REMEMBERED = 32
+_EXACT = 1e-20  # of the fitted energy: what an exact solve by elimination may leave
 _TINY = 1e-300  # stands in for a penalty of zero, which has no logarithm
 # Blocks are rotated once for all candidates, so they beat lists of gaps from this share of R on.
 _LONGEST_LIST = 0.5
 
 
 @dataclass(frozen=True)
+class Samples:
+    """The samples of ``tune``, and how they are split."""
+
+    batch: Batch  # all rows or, where the folds were summed, an even sample of them
+    sums: Sums  # of all rows
+    splits: list[Split]  # of the batch's rows
+    # With features per node: for each split, the sums of its training parts and held-out rows.
+    summed: Sequence[tuple[list[NodeSums], NodeSums]] = ()
+
+    @classmethod
+    def of(cls, cost: Cost, batch: Batch, splits: Any) -> "Samples":
+        """With the caller's splits, or contiguous folds of the rows that have any reading."""
+        rows, sums = torch.arange(len(batch.features)), cost.sums(batch)
+        if len(rows) < 2:
+            return cls(batch, sums, [])
+        if splits is None and (read := has_readings(replace(batch, weights=None))).sum() > 1:
+            rows = rows[read]
+        pairs = _read_splits(min(DEFAULT_FOLDS, len(rows)) if splits is None else splits, len(rows))
+        pairs = [(counted(batch, rows[train]), counted(batch, rows[held])) for train, held in pairs]
+        if not isinstance(sums, NodeSums):
+            return cls(batch, sums, pairs)
+        parts = [[NodeSums.of(batch.rows(rows)) for rows in pair] for pair in pairs]
+        return cls(batch, sums, pairs, [([training], held) for training, held in parts])
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """One split of the samples, on the series that it scores."""
+
+    cost: Cost
+    batch: Batch
+    split: Split
+    in_scores: Tensor
+    summed: tuple[NodeSums, NodeSums] | None  # of all training rows, and all held-out ones
+
+
+@dataclass(frozen=True)
 class Task:
     """What a search is given: the arguments of ``tune``, checked."""
 
-    batch: Batch
-    problem: Problem  # of the whole batch
+    samples: Samples
+    problem: Problem  # of all rows
     candidates: Candidates
-    splits: list[Split]
     has_own_splits: bool
     tie: float
     in_scores: Tensor  # [M, C], what each series' held-out errors count for
+
+    @property
+    def batch(self) -> Batch:
+        return self.samples.batch
+
+    @property
+    def splits(self) -> list[Split]:
+        return self.samples.splits
 
     @cached_property
     def least_alpha(self) -> float:
         """Below it rounding would show in W. The caller's own candidates have no such limit."""
         return float(least_alphas(self.problem).max()) if self.candidates["alphas"] is None else 0.0
 
+    def channels(self, number: int) -> slice:
+        """Those that a split scores. Channels with large sums of their own are shared out."""
+        (nodes, _), (sets, _, width) = self.in_scores.shape, self.problem.basis.gram.matrix.shape
+        count = len(self.splits)
+        each = max(_SCORED_ENTRIES // (nodes * width**2), math.ceil(DEFAULT_FOLDS / count))
+        step = math.ceil(sets / each)
+        return slice((2 * number + 1) * step // (2 * count), None, step)
 
-def splits_of(batch: Batch, splits: Any) -> list[Split]:
-    """The caller's, or contiguous folds of the rows that have any reading; without weight 0."""
-    rows = torch.arange(len(batch.features))
-    if splits is None and batch.may_have_gaps:
-        read = torch.cat([~part.isnan().flatten(1).all(1) for part in batch.targets.split(32)])
-        rows = rows[read.cpu()] if read.sum() > 1 else rows
-    pairs = _read_splits(min(_DEFAULT_FOLDS, len(rows)) if splits is None else splits, len(rows))
-    return [(counted(batch, rows[train]), counted(batch, rows[held])) for train, held in pairs]
+    def holdout(self, cost: Cost, number: int) -> Holdout:
+        at, summed = self.channels(number), None
+        if self.samples.summed:
+            training, held = self.samples.summed[number]
+            merged = NodeSums.merged([part.of_channels(at) for part in training])
+            summed = merged, held.of_channels(at)
+        batch = replace(self.batch, targets=self.batch.targets[..., at].contiguous())
+        return Holdout(
+            cost.of_channels(at), batch, self.splits[number], self.in_scores[:, at], summed
+        )
+
+
+def has_readings(batch: Batch) -> Tensor:
+    """[N], on the host: the rows that have weight and any reading."""
+    read = weights_of(batch) > 0
+    if batch.may_have_gaps:
+        read &= torch.cat([~part.isnan().flatten(1).all(1) for part in batch.targets.split(32)])
+    return read.cpu()
 
 
 def counted(batch: Batch, rows: Tensor) -> Tensor:
@@ -123,6 +188,7 @@ class Path:
         self.cost = cost
         self.problem = replace(cost, settings=replace(cost.settings, alpha=0)).problem(sums)
         self._blocks, self._rhs = self.problem.blocks(), self.problem.right_side()
+        self._pooled = PooledSums() if isinstance(sums, NodeSums) else None
         remembered = min(_MOST_REMEMBERED, 1 + _REMEMBERED_ENTRIES // max(self._rhs.numel(), 1))
         self._solutions: deque[tuple[np.ndarray, Tensor]] = deque(maxlen=remembered)
         values, weights = self.problem.basis.values, self.problem.node_weight
@@ -157,8 +223,11 @@ class Path:
         place = np.log(np.array(penalties) + _TINY)
         nearest = min(self._solutions, key=lambda s: np.abs(s[0] - place).sum(), default=None)
         guess = None if nearest is None else nearest[1].clone()
-        if allowance:
-            energy = allowance * float(problem.sums.observed.sum())
+        energy = allowance * float(problem.sums.observed.sum())
+        if self._pooled is not None:
+            energy = energy or _EXACT * self._fitted_energy
+            solution = self._pooled.solve(equations, self._rhs, guess, energy)
+        elif allowance:
             solution = estimate(equations, self._rhs, (energy / self._fitted_energy) ** 0.5, guess)
         else:
             solution = refine(Operator(equations), self._rhs, guess, settings.tol)[0]
@@ -171,20 +240,24 @@ class Path:
 class Fold:
     """One split of a batch, which scores candidates by the error in its held-out rows."""
 
-    def __init__(self, cost: Cost, task: Task, split: Split) -> None:
-        if len(split[0]) == 0:
+    def __init__(self, holdout: Holdout) -> None:
+        self.holdout, cost, batch, (training, held) = (
+            holdout,
+            holdout.cost,
+            holdout.batch,
+            holdout.split,
+        )
+        if not (holdout.summed[0].weight if holdout.summed else len(training)):
             raise ValueError("each split must train on rows of positive weight, got one without")
-        batch, self.task, self.split = task.batch, task, split
         self._held: Rows | Moments
-        if cost.settings.per_node:  # whose moments are far smaller than their rows
-            self.path = Path(cost, NodeSums.of(batch.rows(split[0])))
-            self._held = moments_of(batch.rows(split[1]))
-            self.held_weights = self._held.weight * task.in_scores
+        if holdout.summed:
+            self.path, self._held = Path(cost, holdout.summed[0]), holdout.summed[1].moments
+            self.held_weights = self._held.weight * holdout.in_scores
         else:
-            self.path = Path(cost, SharedSums.of_batch(batch.rows(split[0]), cost.settings.bias))
+            self.path = Path(cost, SharedSums.of_batch(batch.rows(training), cost.settings.bias))
             series = torch.arange(batch.targets[0].numel())
-            held = Rows.of(batch, self.path.problem.basis, split[1], series)
-            self._held = held.weighted(task.in_scores.flatten())
+            rows = Rows.of(batch, self.path.problem.basis, held, series)
+            self._held = rows.weighted(holdout.in_scores.flatten())
             self.held_weights = self._held.weights.sum(1).view_as(batch.targets[0])
 
     def squared_error(self, settings: Settings, allowance: float) -> float:
@@ -195,7 +268,7 @@ class Fold:
             return float(self._held.squared_errors(solution.flatten(0, 1)[:, None]))
         basis = self.path.problem.basis
         weights, offsets = weights_and_offsets(basis.unrotate(solution), basis.gram.mean)
-        return float((self._held.squared_errors(weights, offsets) * self.task.in_scores).sum())
+        return float((self._held.squared_errors(weights, offsets) * self.holdout.in_scores).sum())
 
 
 def _read_splits(splits: Any, count: int) -> list[Split]:

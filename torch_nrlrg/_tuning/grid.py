@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor
 from torch_nrlrg._samples.basis import Gram
 from torch_nrlrg._settings import Settings
+from torch_nrlrg._torch.devices import HOST, widened
 from torch_nrlrg._tuning.grid_search import Axis, Choices, LogRange
 from torch_nrlrg.errors import warn
 
@@ -74,7 +75,7 @@ def axes_for(gram: Gram, degree: float, settings: Settings, given: Candidates) -
 def axis_for(name: str, given: ArrayLike | None, default: Axis) -> Axis:
     if given is None:
         return default
-    values = torch.atleast_1d(as_tensor(name, given).detach().to("cpu", torch.float64))
+    values = torch.atleast_1d(widened(as_tensor(name, given).detach(), HOST))
     if values.dim() != 1 or len(values) == 0 or not (values.isfinite() & (values >= 0)).all():
         raise ValueError(f"{name} must be one or more finite numbers >= 0, got {given!r}")
     return Choices(values.tolist())

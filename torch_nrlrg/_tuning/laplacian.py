@@ -28,7 +28,7 @@ def search_penalties(cost: Cost, task: Task, tick: Callable[[], object]) -> tupl
     graph, settings, batch, problem = cost.graph, cost.settings, task.batch, task.problem
     check_gaps(settings, problem.sums)
     axes = axes_for(problem.basis.gram, float(graph.degree.mean()), settings, task.candidates)
-    if settings.per_node:  # γ acts relative to a full history
+    if has_pooling := bool(task.samples.summed):  # γ acts relative to a full history
         usual = LogRange(1.0, -4, 2) if graph.num_nodes > 1 else Choices([settings.pooling])
         axes.append(axis_for("poolings", task.candidates["poolings"], usual))
     leave_one_out = (
@@ -37,8 +37,9 @@ def search_penalties(cost: Cost, task: Task, tick: Callable[[], object]) -> tupl
         and (batch.weights is None or bool((batch.weights == 1).all()))
         and graph.num_nodes <= _MAX_LEAVE_ONE_OUT_NODES
     )
-    rehearsed = task.splits[-NEWCOMER_FOLDS:] if task.tie > 0 else []
-    folds = [Fold(cost, task, split) for split in (rehearsed if leave_one_out else task.splits)]
+    numbers = range(len(task.splits))
+    rehearsed = numbers[-NEWCOMER_FOLDS:] if task.tie > 0 else []
+    folds = [Fold(task.holdout(cost, at)) for at in (rehearsed if leave_one_out else numbers)]
     scorer, search = _Scorer(cost, task, folds, tick), GridSearch(axes)
     if leave_one_out:
         chosen = scorer.choose(search, search.best_in_table(scorer.table))
@@ -47,10 +48,10 @@ def search_penalties(cost: Cost, task: Task, tick: Callable[[], object]) -> tupl
         scorer.is_exact = all(isinstance(axis, Choices) for axis in axes[:2])
         # Under the first pooling, one odd node can pull all others so far that α seems to help.
         # So with features per node, α is scanned last.
-        chosen = scorer.choose(search, search.best(scorer.score, settings.per_node))
+        chosen = scorer.choose(search, search.best(scorer.score, has_pooling))
         if not scorer.confirms(search, chosen):
             search = GridSearch(axes)
-            chosen = scorer.choose(search, search.best(scorer.score, settings.per_node))
+            chosen = scorer.choose(search, search.best(scorer.score, has_pooling))
     (alphas, betas, levels, *poolings), scores, newcomer_scores = search.tables()
     tuning = (PooledTuning if poolings else Tuning)(
         alphas,
@@ -65,7 +66,7 @@ def search_penalties(cost: Cost, task: Task, tick: Callable[[], object]) -> tupl
 
 
 def _at(settings: Settings, values: Sequence[float]) -> Settings:
-    alpha, beta, level, pooling = *values[:3], values[3] if settings.per_node else 0.0
+    alpha, beta, level, pooling = (*values, 0.0)[:4]
     bias_beta = level if settings.bias else None
     return replace(settings, alpha=alpha, beta=beta, bias_beta=bias_beta, pooling=pooling)
 
@@ -85,8 +86,7 @@ class _Scorer:
         self.held_weight = sum(float(fold.held_weights.sum()) for fold in folds)
         if folds and self.held_weight == 0:
             raise ValueError("expected readings in the validation rows, got only gaps")
-        last = enumerate(folds[-NEWCOMER_FOLDS:] if task.tie > 0 else [])
-        self.trials = [trial for seed, fold in last if (trial := Rejoining.of(fold, seed))]
+        self.trials = Rejoining.in_folds(folds[-NEWCOMER_FOLDS:] if task.tie > 0 else [])
 
     @property
     def allowance(self) -> float:
@@ -126,7 +126,7 @@ class _Scorer:
         if self.trials:
             # Pooling is all that holds a far newcomer, which no trial plays. So it goes up to a
             # reading's worth for each weight where that is nearly free, and never comes down.
-            pooling, problem = [3] if self.settings.per_node else [], self.task.problem
+            pooling, problem = [3] if len(search.axes) > 3 else [], self.task.problem
             if pooling and isinstance(search.axes[3], LogRange):
                 best = search.raised(
                     best, 3, problem.ridge.shape[1] / problem.sums.count, self.score

@@ -78,12 +78,9 @@ class Rehearsal:
 class Rejoining:
     """Some nodes, the probes, leave a fold and rejoin their neighbours along their edges."""
 
-    def __init__(self, fold: Fold, probes: np.ndarray) -> None:
-        cost, problem, channels = (
-            fold.path.cost,
-            fold.path.problem,
-            fold.task.batch.targets.shape[2],
-        )
+    def __init__(self, fold: Fold, probes: np.ndarray, lengths: list[int]) -> None:
+        holdout, cost, problem = fold.holdout, fold.path.cost, fold.path.problem
+        channels, self._lengths = holdout.batch.targets.shape[2], lengths
         others = np.setdiff1d(np.arange(cost.graph.num_nodes), probes)
         rest = replace(cost, graph=cost.graph.of_nodes(others))
         self._path = Path(rest, problem.sums.of_nodes(torch.from_numpy(others)))
@@ -91,22 +88,24 @@ class Rejoining:
         self._links = Adjacency(links, problem.device)
         self._degree = torch.from_numpy(links.sum(1)).to(problem.device)[:, None, None]
         series = (torch.from_numpy(probes)[:, None] * channels + torch.arange(channels)).flatten()
-        starts = torch.arange(len(series)) * len(fold.split[0]) // len(series)
-        basis = self._path.problem.basis
-        shortest = min(len(training) for training, _ in fold.task.splits[-NEWCOMER_FOLDS:])
-        self._lengths = [length for length in _HISTORIES if length <= shortest]
-        in_scores, weights = fold.task.in_scores.flatten()[series], problem.node_weight
+        starts = torch.arange(len(series)) * len(holdout.split[0]) // len(series)
+        basis, in_scores = self._path.problem.basis, holdout.in_scores.flatten()[series]
         self._rehearsal = Rehearsal(
-            fold.task.batch, basis, fold.split, series, in_scores, starts, self._lengths
+            holdout.batch, basis, holdout.split, series, in_scores, starts, lengths
         )
+        weights = problem.node_weight
         self._weights = 1.0 if weights is None else weights[probes, :, None]
 
     @classmethod
-    def of(cls, fold: Fold, seed: int) -> "Rejoining | None":
-        """``None`` if no node has both edges and held-out readings."""
-        scorable = (fold.held_weights > 0).any(1).cpu().numpy()
-        probes = _choose_probes(fold.path.cost.graph, scorable, seed)
-        return cls(fold, probes) if len(probes) else None
+    def in_folds(cls, folds: list[Fold]) -> list["Rejoining"]:
+        """One for each fold in which some node has both edges and held-out readings."""
+        trials, folds = [], [fold for fold in folds if all(map(len, fold.holdout.split))]
+        for seed, fold in enumerate(folds):
+            shortest = min(len(other.holdout.split[0]) for other in folds)
+            scorable = (fold.held_weights > 0).any(1).cpu().numpy()
+            if len(probes := _choose_probes(fold.path.cost.graph, scorable, seed)):
+                trials.append(cls(fold, probes, [n for n in _HISTORIES if n <= shortest]))
+        return trials
 
     def errors(self, settings: Settings, allowance: float) -> Tensor:
         """The mean squared error at each length of history."""

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_nrlrg._costs.base import Cost
 from torch_nrlrg._input.batch import Batch
 from torch_nrlrg._samples.basis import Basis
-from torch_nrlrg._samples.moments import Moments, moments_of
-from torch_nrlrg._samples.per_node import NodeSums
+from torch_nrlrg._samples.moments import Moments, ratio
+from torch_nrlrg._samples.node_sums import NodeSums
 from torch_nrlrg._samples.shared import SharedSums
 from torch_nrlrg._solve.own_ridge import OwnRidge
 from torch_nrlrg._tuning.folds import Task
@@ -34,13 +34,13 @@ def weigh_nodes(cost: Cost, task: Task) -> tuple[Cost, Tensor]:
     """The cost with node weights, and what each series [M, C] counts for in held-out scores."""
     sums = task.problem.sums
     if isinstance(sums, NodeSums):
-        variances, freedom, sizes = _noise_per_node(sums, task)
+        variances, freedom, sizes = _noise_of_own_rows(cost, sums, task)
     else:
         assert isinstance(sums, SharedSums)
         variances, freedom, sizes = _noise_on_shared(sums, task.problem.basis)
     is_known, is_stuck = (
         freedom >= _LEAST_FREEDOM,
-        _is_stuck(task.batch, not cost.settings.per_node),
+        _is_stuck(task.batch, isinstance(sums, SharedSums)),
     )
     with np.errstate(divide="ignore", invalid="ignore"):
         floor = _UNRESOLVED * np.exp(interquartile_mean(np.log(np.where(sizes > 0, sizes, np.nan))))
@@ -49,7 +49,7 @@ def weigh_nodes(cost: Cost, task: Task) -> tuple[Cost, Tensor]:
         excess = _shrunk(logs - typical, _STANDARD_ERRORS * np.sqrt(2 / freedom))
     excess[is_known & is_stuck] = np.inf  # such a series says nothing of its place
     weights = np.exp(-excess).clip(_LIGHTEST, _HEAVIEST)
-    if cost.settings.per_node:
+    if isinstance(sums, NodeSums):
         weights = _for_all_channels(weights)
     graph = cost.graph.with_node_weight(weights)
     units = np.exp(-_shrunk(typical - np.median(typical), math.log(_ALIKE)))
@@ -102,7 +102,7 @@ def _noise_on_shared(sums: SharedSums, basis: Basis) -> tuple[np.ndarray, ...]:
     return _on_host(errors, sums.squares, sums.observed, counts, rank)
 
 
-def _noise_per_node(sums: NodeSums, task: Task) -> tuple[np.ndarray, ...]:
+def _noise_of_own_rows(cost: Cost, sums: NodeSums, task: Task) -> tuple[np.ndarray, ...]:
     """The same with features per node.
 
     A spike in a node's own features hides in its least squares, so held-out errors count too.
@@ -111,14 +111,18 @@ def _noise_per_node(sums: NodeSums, task: Task) -> tuple[np.ndarray, ...]:
     counts = sums.observed * (sums.count / sums.weight)
     errors = moments.squared_errors(*_own_regressions(moments, _JITTER))
     held_out = torch.zeros_like(errors)
-    for training, validation in task.splits:
-        fitted, held = (moments_of(task.batch.rows(rows)) for rows in (training, validation))
+    for number in range(len(task.splits)):
+        fitted, held = (part.moments for part in task.holdout(cost, number).summed or ())
         is_long = fitted.weight * (sums.count / sums.weight) >= 3 * rank
-        held_out += held.squared_errors(*_own_regressions(fitted, _HELD_OUT_RIDGE)) * is_long
+        scored = held.squared_errors(*_own_regressions(fitted, _HELD_OUT_RIDGE)) * is_long
+        held_out[:, task.channels(number)] += scored
     squares = moments.squares + moments.weight * moments.target_mean.square()
     # The ridge alone leaves some error, however little noise there is.
     has_spike = held_out > _HELD_OUT_EXCESS * (errors + _HELD_OUT_RIDGE * moments.squares)
-    errors = torch.where(has_spike, _ALIKE * held_out, errors)
+    if task.channels(0).step == 1:
+        errors = torch.where(has_spike, _ALIKE * held_out, errors)
+    else:  # a spike that one channel has met is in the features of all
+        errors *= torch.where(has_spike, _ALIKE * ratio(held_out, errors), 1).amax(1, keepdim=True)
     return _on_host(errors, squares, sums.observed, counts, rank)
 
 

@@ -1,5 +1,6 @@
 """The sums over samples that have a feature row for each node."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -30,6 +31,16 @@ class NodeSums(Sums):
     def around(count: int, weight: float, layout: Layout, moments: Moments) -> "NodeSums":
         return NodeSums(count, weight, layout, moments.weight.expand_as(moments.squares), moments)
 
+    @classmethod
+    def merged(cls, parts: Sequence["NodeSums"]) -> "NodeSums":
+        """The sums of all parts' rows."""
+        sets = max(part.moments.weight.shape[1] for part in parts)
+        moments = parts[0].moments.with_sets(sets).scaled(1.0)
+        for part in parts[1:]:
+            moments.absorb_(part.moments)
+        count, weight = sum(part.count for part in parts), sum(part.weight for part in parts)
+        return cls.around(count, weight, parts[0].layout, moments)
+
     @property
     def are_uniform(self) -> bool:
         return False
@@ -49,8 +60,8 @@ class NodeSums(Sums):
     def of_nodes(self, nodes: Tensor) -> "NodeSums":
         return self._with(self.moments.of_nodes(nodes))
 
-    def of_channel(self, channel: int) -> "NodeSums":
-        return self._with(self.moments.map(lambda part: part[:, channel % part.shape[1], None]))
+    def of_channels(self, channels: slice) -> "NodeSums":
+        return self._with(self.moments.map(lambda t: t if t.shape[1] == 1 else t[:, channels]))
 
     def over_ranks(self, group: Group) -> "NodeSums":
         if group is None:
