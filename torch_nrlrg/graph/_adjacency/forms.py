@@ -13,6 +13,7 @@ from torch_nrlrg._input.arrays import as_tensor, is_from
 from torch_nrlrg._input.edge_weights import edge_weights_of
 from torch_nrlrg._input.labels.containers import read_labelled
 from torch_nrlrg._input.labels.index import Index, as_index, either
+from torch_nrlrg._torch.devices import HOST, widened
 from torch_nrlrg.graph._adjacency.structure import Graph
 from torch_nrlrg.graph._kriging.builder import KrigingGraph, graph_of_positions
 from torch_nrlrg.graph._kriging.parents import ParentGraph
@@ -116,7 +117,8 @@ def _is_edge_list(value: Any) -> bool:
 
 def _from_edges(index: Any, weights: Any, size: int | None) -> Tensor:
     index = as_tensor("edge_index", index).cpu().as_subclass(Tensor)
-    if index.dim() != 2 or len(index) != 2 or (index.is_floating_point() and index.numel()):
+    # A table of pandas' nullable integers arrives as floats.
+    if index.dim() != 2 or len(index) != 2 or (index.is_floating_point() and index.frac().any()):
         raise ValueError(
             f"edge_index must be integers of shape [2, E], got {index.dtype} {list(index.shape)}"
         )
@@ -130,9 +132,9 @@ def _from_edges(index: Any, weights: Any, size: int | None) -> Tensor:
     weights = index.new_ones(count) if weights is None else as_tensor("edge_weight", weights)
     if weights.shape not in ((count,), (count, 1)):
         raise ValueError(f"edge_weight must have shape [{count}], got {list(weights.shape)}")
-    weights = weights.flatten().cpu().double()  # not every device has float64 or sparse tensors
+    weights = widened(weights.flatten(), HOST)
     return torch.sparse_coo_tensor(
-        index.long(), weights, (size, size), device="cpu", check_invariants=False
+        index.long(), weights, (size, size), device=HOST, check_invariants=False
     )
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._input.arrays import as_tensor
+from torch_nrlrg._torch.devices import HOST, widened
 from torch_nrlrg.graph._adjacency.forms import GraphLike, as_matrix, is_whole_graph
 from torch_nrlrg.graph._adjacency.structure import Graph, compact
 from torch_nrlrg.graph._kriging.builder import KrigingGraph, parents_of
@@ -79,7 +80,7 @@ def _entries(name: str, value: Any) -> Any:
             # The public accessors would first sum duplicates, hiding a negative one.
             entries = (coo._values().double().numpy(), tuple(coo._indices().numpy()))
             return sp.coo_array(entries, shape=tuple(coo.shape))
-    return as_tensor(name, value).detach().cpu().double().numpy()
+    return widened(as_tensor(name, value).detach(), HOST).numpy()
 
 
 def _positive(name: str, entries: Any, first_node: int) -> sp.csr_array:

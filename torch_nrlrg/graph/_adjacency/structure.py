@@ -266,8 +266,12 @@ def compact(matrix: sp.csr_array) -> sp.csr_array:
 
 
 def _mean(a: sp.csr_array, b: sp.csr_array) -> sp.csr_array:
-    """(a + b) / 2, which is ``a`` itself if the two are equal."""
-    return a if a is b or not (a != b).nnz else compact((a + b) / 2)
+    """(a + b) / 2, which is ``a`` itself if the two are equal. ``b`` has sorted indices."""
+    ordered = a if a is b or a.has_sorted_indices else a.sorted_indices()
+    parts = "indptr", "indices", "data"
+    if a is b or all(np.array_equal(getattr(ordered, part), getattr(b, part)) for part in parts):
+        return a
+    return compact((a + b) / 2)
 
 
 def _bordered(old: sp.csr_array, outgoing: sp.csr_array, incoming: sp.csr_array) -> sp.csr_array:
