@@ -1,14 +1,21 @@
 """Takes a pandas, polars or xarray object apart into its numbers and its labels."""
 
-from collections.abc import Container
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor, is_from
+from torch_nrlrg._input.labels.dimensions import (
+    Role,
+    cf_mark,
+    describe,
+    time_dims,
+    without_metadata,
+)
 from torch_nrlrg._input.labels.index import (
     Index,
     as_index,
@@ -18,9 +25,13 @@ from torch_nrlrg._input.labels.index import (
     shown,
 )
 from torch_nrlrg._input.labels.matching import column_order, differences, row_order, same_set
-from torch_nrlrg._input.labels.times import is_time
 
 _POLARS_TEXT = ("String", "Categorical", "Enum", "Binary")
+
+
+class Dimension(NamedTuple):
+    name: Any
+    role: Role
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +40,7 @@ class Labelled:
 
     values: ArrayLike
     axes: tuple[Index | None, ...] = ()
-    dims: tuple[Any, ...] = ()  # xarray's names of the axes, whose order means nothing there
+    dims: tuple[Dimension, ...] = ()  # xarray's, whose order means nothing there
     name: Index | None = None  # of the column or row that a series was taken from
     keys: tuple[str, ...] = ()  # the columns of a polars frame that label its rows
 
@@ -63,22 +74,63 @@ class Labelled:
 
     def transposed(self, axis: int, expected: Index | None) -> "Labelled":
         """With the xarray dimension that has these labels at ``axis``."""
-        if axis < len(self.dims) > 1 and not same_set(self.labels(axis), expected):
-            for source in range(len(self.dims)):
-                if same_set(self.labels(source), expected):
-                    return self.moved(source, axis)
-        return self
+        return self._with_best(axis, lambda at: (same_set(self.labels(at), expected),))
 
-    def time_first(self, among: Container[Any]) -> "Labelled":
-        """With the first of these xarray dimensions that holds times in front."""
-        for axis, dim in enumerate(self.dims):
-            if dim in among and is_time(self.axes[axis]):
-                return self.moved(axis, 0)
-        return self
+    def samples_first(self, other: "Labelled | None" = None) -> "Labelled":
+        """With the xarray dimension of samples in front. ``other`` holds the same samples."""
 
-    def moved(self, source: int, axis: int) -> "Labelled":
-        order = [other for other in range(len(self.dims)) if other != source]
-        order.insert(axis % len(self.dims), source)
+        def rank(at: int) -> tuple[int, ...]:
+            axes = range(0 if other is None else len(other.dims) or 1)
+            pairs = [self._can_pair(at, other, axis) for axis in axes]
+            return any(pairs), self.dims[at].role, any(pairs[:1])
+
+        return self._with_best(0, rank)
+
+    def time_first(self, among: object) -> "Labelled":
+        return self.samples_first()
+
+    def nodes_second(self, names: Index | None = None, count: int | None = None) -> "Labelled":
+        """With the xarray dimension of nodes after that of the samples, which is in front."""
+        return self.placed(1, names, count, int, skip=0)
+
+    def placed(
+        self,
+        axis: int,
+        expected: Index | None,
+        size: int | None,
+        doubt: Callable[[Role], int],
+        skip: int | None = None,
+    ) -> "Labelled":
+        """With the xarray dimension that has these labels at ``axis``.
+
+        Without one, it is that of this size, if given, whose role leaves the least ``doubt``.
+        """
+
+        def rank(at: int) -> tuple[int, ...]:
+            fits = size in (None, self.values.shape[at])
+            may_be = at != skip and (fits or at == axis % len(self.dims))
+            return same_set(self.labels(at), expected), may_be, -doubt(self.dims[at].role), fits
+
+        return self._with_best(axis, rank)
+
+    def _can_pair(self, at: int, other: Any, axis: int) -> bool:
+        """Whether this xarray dimension and an axis of other input may count the same things."""
+        own = self.dims[at]
+        if same_set(self.names(at), other.names(axis)):
+            return True
+        if other.dims:
+            theirs = other.dims[axis]
+            return own.name == theirs.name or min(own.role, theirs.role) >= Role.TIME
+        fits = np.shape(other.values)[:1] == (self.values.shape[at],)
+        return fits and (at == 0 or own.role != Role.NODES)
+
+    def _with_best(self, axis: int, rank: Callable[[int], tuple[int, ...]]) -> "Labelled":
+        """With the xarray dimension of the highest rank at ``axis``. A tie moves nothing."""
+        if not axis < (count := len(self.dims)) > 1:
+            return self
+        best = max([axis % count, *range(count)], key=rank)
+        order = [other for other in range(count) if other != best]
+        order.insert(axis % count, best)
         axes, dims = (tuple(items[i] for i in order) for items in (self.axes, self.dims))
         return replace(self, values=self.values.permute(order), axes=axes, dims=dims)
 
@@ -101,12 +153,12 @@ class Labelled:
         raise ValueError(message)
 
 
-def read_labelled(name: str, value: ArrayLike) -> Labelled:
-    """Any input as numbers and labels. ``name`` is that of the argument, for errors."""
+def read_labelled(name: str, value: ArrayLike, width: int | None = None) -> Labelled:
+    """Any input as numbers and labels. ``name`` is the argument's; ``width`` is K, if known."""
     if value is None or isinstance(value, (Tensor, np.ndarray)):
         return Labelled(value)
     if is_from("pandas", "DataFrame", value):
-        return Labelled(as_tensor(name, value), tuple(map(as_index, value.axes)))
+        return _from_pandas(name, value)
     if is_from("pandas", "Series", value):
         return Labelled(as_tensor(name, value), (as_index(value.index),), name=_one(value.name))
     if is_from("polars", "DataFrame", value):
@@ -116,12 +168,7 @@ def read_labelled(name: str, value: ArrayLike) -> Labelled:
     if is_from("xarray", "DataArray", value):
         return _from_xarray(name, value)
     if is_from("xarray", "Dataset", value):
-        columns = [
-            read_labelled(name, variable) for variable in value.broadcast_like(value).values()
-        ]
-        values, first = _stacked(name, columns, -1), columns[0]
-        labels = as_index(list(value.data_vars))
-        return Labelled(values, (*first.axes, labels), (*first.dims, "variable"))
+        return _from_dataset(name, value, width)
     if isinstance(value, list | tuple) and value and all(map(_has_labels, value)):
         rows = [read_labelled(name, item) for item in value]
         return Labelled(_stacked(name, rows, 0), (None, *rows[0].axes))
@@ -136,6 +183,13 @@ def polars_keys(frame: Any) -> list[str]:
         if column.dtype.is_temporal() or column.dtype.base_type().__name__ in _POLARS_TEXT
         if not column.null_count() == len(column) > 0
     ]
+
+
+def _from_pandas(name: str, frame: Any) -> Labelled:
+    types, values = set(frame.dtypes), frame
+    if all(t.kind in "iuf" for t in types) and not all(isinstance(t, np.dtype) for t in types):
+        values = frame.to_numpy(float, na_value=np.nan)  # NumPy would make an object of each number
+    return Labelled(as_tensor(name, values), tuple(map(as_index, frame.axes)))
 
 
 def _from_polars(name: str, frame: Any) -> Labelled:
@@ -156,12 +210,34 @@ def _from_polars(name: str, frame: Any) -> Labelled:
 
 
 def _from_xarray(name: str, array: Any) -> Labelled:
-    indexes = array.indexes
-    axes = tuple(as_index(indexes[dim]) if dim in indexes else None for dim in array.dims)
+    found = {dim: describe(array, dim) for dim in array.dims}
+    axes = tuple(labels for _, labels in found.values())
+    dims = tuple(Dimension(dim, role) for dim, (role, _) in found.items())
     # Selecting one station leaves its name behind, as a coordinate without a dimension.
-    names = [c.item() for c in array.coords.values() if not c.ndim and c.dtype.kind in "USO"]
-    own = _one(names[0]) if len(names) == 1 else None
-    return Labelled(as_tensor(name, array), axes, array.dims, own)
+    left = [c for c in array.coords.values() if not c.ndim]
+    names = [c for c in left if cf_mark(c) == "id"] or [c for c in left if c.dtype.kind in "USO"]
+    own = _one(names[0].item()) if len(names) == 1 else None
+    return Labelled(as_tensor(name, array), axes, dims, own)
+
+
+def _from_dataset(name: str, dataset: Any, width: int | None) -> Labelled:
+    """The variables become the last axis.
+
+    Those without time, such as latitude, are no readings. They are features, if there is room.
+    """
+    dataset = without_metadata(dataset)
+    times, most = time_dims(dataset), max((item.ndim for item in dataset.values()), default=0)
+    timed = [
+        key
+        for key, item in dataset.items()
+        if (times & set(item.dims) if times else item.ndim == most)
+    ]
+    keys = timed if name in ("targets", "readings") or len(timed) == width else list(dataset)
+    dataset = dataset.set_coords(dataset.keys() - keys)[keys]
+    columns = [_from_xarray(name, item) for item in dataset.broadcast_like(dataset).values()]
+    values, first = _stacked(name, columns, -1), columns[0]
+    dims = *first.dims, Dimension("variable", Role.UNKNOWN)
+    return Labelled(values, (*first.axes, as_index(keys)), dims, first.name)
 
 
 def _stacked(name: str, parts: list[Labelled], axis: int) -> Tensor:

@@ -42,6 +42,9 @@ def as_index(labels: Any) -> Index:
             return _of_objects(items)
         case "integer" | "floating" | "mixed-integer-float":
             return _of_objects(items) if index.hasnans else as_index(np.array(items.tolist()))
+        case "decimal":
+            items[index.notna()] = [float(n) if n % 1 else int(n) for n in items[index.notna()]]
+            return as_index(items)
         case "date" | "datetime" | "datetime64":
             zones = {getattr(item, "tzinfo", None) for item in items if item is not None}
             return pd.to_datetime(items, utc=len(zones) > 1)

@@ -34,29 +34,25 @@ class LabelledBatch:
     features: Labelled
     targets: Labelled
     weights: Labelled
-    per_node: bool = False  # the features have an axis of nodes
-    flat: bool = False  # the targets have none, and are stacked like PyG's [B·M]
+    flat: bool = False  # the targets have no axis of nodes, and are stacked like PyG's [B·M]
 
     @classmethod
     def read(cls, arguments: Arguments, names: Names, shape: Shape) -> "LabelledBatch":
-        features, targets, weights = map(
-            read_labelled, ("features", "targets", "sample_weight"), arguments
-        )
+        features = names.read_features(arguments[0], shape)
+        targets, weights = map(read_labelled, ("targets", "sample_weight"), arguments[1:])
         if not (features.axes or targets.axes or weights.axes):
             return cls(features, targets, weights)
         _refuse_series("features", arguments[0])
-        if not shape.per_node:
-            _refuse_series("targets", arguments[1])
         features = replace(features, values=as_tensor("features", features.values))
-        targets = replace(targets, values=as_tensor("targets", targets.values))
-        features, flat = features.transposed(-1, names.features), False
-        if shape.per_node and features.values.dim() == 2 and shape.num_nodes:
+        targets, flat = replace(targets, values=as_tensor("targets", targets.values)), False
+        if shape.is_stacked(features):
             features, targets, flat = _unstacked(features, targets, names, shape.num_nodes)
+        elif features.values.dim() != 3:
+            _refuse_series("targets", arguments[1])
         features, targets = _samples_first(features, targets)
         if not flat:
-            targets = targets.transposed(1, names.nodes)
-        per_node = shape.per_node and features.values.dim() == 3
-        if per_node:
+            targets = targets.nodes_second(names.nodes, shape.num_nodes)
+        if len(features.axes) == 3:
             features = features.transposed(1, targets.labels(1))
         features.check_length("features", -1, shape.width, names.features)
         if not flat:
@@ -66,15 +62,15 @@ class LabelledBatch:
             targets.check_length("targets", 0, len(features.values), rows)
         targets = targets.with_rows(features.labels(0), _ROWS)
         warn_if_backwards(_ROWS, targets.labels(0), features.labels(0))
-        return cls(features, targets, pair_weights(weights, features, targets), per_node, flat)
+        return cls(features, targets, pair_weights(weights, features, targets), flat)
 
     @property
     def names(self) -> Names:
         features = self.features.labels(-1) if len(self.features.axes) > 1 else None
         if self.flat:
             return Names(features, None, self.targets.labels(1))
-        nodes = either(self.targets.labels(1), self.features.labels(1) if self.per_node else None)
-        return Names(features, nodes, self.targets.labels(2))
+        own = self.features.labels(1) if len(self.features.axes) == 3 else None
+        return Names(features, either(self.targets.labels(1), own), self.targets.labels(2))
 
     @property
     def arguments(self) -> Arguments:
@@ -85,7 +81,7 @@ class LabelledBatch:
         if not self.flat:
             targets = targets.aligned(1, names.nodes, NODES)
         targets = targets.aligned(1 if self.flat else 2, names.channels, CHANNELS)
-        if self.per_node:
+        if len(features.axes) == 3:
             features = features.aligned(1, names.nodes, "the features' nodes")
         return replace(self, features=features, targets=targets)
 
@@ -93,7 +89,7 @@ class LabelledBatch:
 def pair_rows(features: Labelled, targets: Labelled) -> tuple[Labelled, Labelled]:
     """Both with their samples in front, and the targets' in the order of the features'."""
     features, targets = _samples_first(features, targets)
-    return features, targets.with_rows(features.labels(0), _ROWS)
+    return features, targets.nodes_second().with_rows(features.labels(0), _ROWS)
 
 
 def pair_weights(weights: Labelled, features: Labelled, targets: Labelled) -> Labelled:
@@ -117,12 +113,9 @@ def sample_labels(features: Labelled, targets: Labelled) -> tuple[Index | None, 
 
 def reindexed(targets: Labelled, rows: Index | None) -> Labelled:
     """A newcomer's readings with a row for each of the fitted ``rows``, NaN where it has none."""
+    targets = targets.samples_first().transposed(0, rows).nodes_second()
     if rows is None or not targets.axes:
         return targets
-    pairs = zip(targets.dims, targets.axes, strict=False)
-    targets = targets.time_first(
-        [d for d, at in pairs if is_time(at) and find(at, rows).max() >= 0]
-    )
     if (given := targets.labels(0)) is None or same_set(given, rows):
         return targets.with_rows(rows, _ROWS)
     index = find(given, rows)
@@ -151,12 +144,8 @@ def reindexed(targets: Labelled, rows: Index | None) -> Labelled:
 
 
 def _samples_first(features: Labelled, targets: Labelled) -> tuple[Labelled, Labelled]:
-    """In xarray, the samples are the times that both have, or else the labels that both have."""
-    features = features.time_first(targets.dims)
-    targets = targets.time_first(features.dims[:1])
-    if features.dims:
-        features = features.transposed(0, targets.labels(0))
-    return features, targets.transposed(0, features.labels(0)) if targets.dims else targets
+    features = features.samples_first(targets)
+    return features, targets.samples_first(features)
 
 
 def _check_can_reindex(given: Index, rows: Index, index: np.ndarray) -> None:

@@ -34,6 +34,10 @@ class Shape:
     num_nodes: int
     per_node: bool = False
 
+    def is_stacked(self, features: Labelled) -> bool:
+        """Whether these have a row for each sample and node, as a long table or PyG's [B·M, K]."""
+        return self.per_node and self.num_nodes > 0 and features.values.dim() == 2
+
 
 @dataclass(frozen=True, eq=False)
 class Names:
@@ -55,14 +59,21 @@ class Names:
             if labels is not None
         }
 
+    def read_features(self, features: ArrayLike, shape: Shape) -> Labelled:
+        """With xarray's dimensions in the order [..., K] or [..., M, K]."""
+        given = read_labelled("features", features, shape.width)
+        if not shape.per_node:  # shared features may well be the readings of stations
+            return given.placed(-1, self.features, shape.width, lambda role: max(role, 0))
+        given, last = given.placed(-1, self.features, shape.width, abs), len(given.axes) - 1
+        return given.placed(-2, self.nodes, shape.num_nodes or None, int, skip=last)
+
     def predict(
         self, function: Callable[[Tensor], Tensor], features: ArrayLike, shape: Shape
     ) -> Tensor:
         """Call a function of the features on them in the head's order."""
-        given = read_labelled("features", features)
+        given = self.read_features(features, shape)
         if not given.axes:
             return function(as_tensor("features", given.values))
-        given = given.transposed(-1, self.features)
         given.check_length("features", -1, shape.width, self.features)
         given = given.aligned(-1, self.features, FEATURES)
         if not shape.per_node or len(given.axes) < 2:

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor, is_from
 from torch_nrlrg._input.labels.containers import Labelled, polars_keys, read_labelled
+from torch_nrlrg._input.labels.dimensions import cf_mark, describe, time_dims, without_metadata
 from torch_nrlrg._input.labels.index import as_index
+from torch_nrlrg._torch.devices import HOST, widened
 from torch_nrlrg.errors import warn
 from torch_nrlrg.graph._stations.coordinates import USE_EUCLIDEAN, Metric
 
@@ -31,7 +32,7 @@ def read_stations(
         vector: What a vector is taken for. ``None`` leaves it to the check of shapes.
     """
     name, geodesic = "coordinates" if metric else "covariates", metric == "geodesic"
-    table = _as_pandas(name, value, geodesic)
+    table = _as_pandas(name, value, metric)
     if not hasattr(table, "iloc") or (table.ndim == 1 and not vector):
         values = _copy(name, table)
         if (is_vector := values.dim() < 2) and vector:
@@ -54,6 +55,8 @@ def _named_and_trimmed(table: Any, metric: Metric | None) -> Any:
     """With the stations' names as its index, and only the columns that are to be read."""
     position = _position(table) if metric == "geodesic" else [None]
     found = None not in position
+    if all(dtype.name == "category" for dtype in table.dtypes):  # so they hold the numbers too
+        table = table.astype(object)
     text = [key for key, column in table.items() if key not in position and _is_text(column, found)]
     numbered = table.index.name is None and table.index.dtype.kind in "iu"
     ids = [key for key in table if _words(key) & _ID and _words(key) <= _ID | _NUMBER]
@@ -67,23 +70,20 @@ def _named_and_trimmed(table: Any, metric: Metric | None) -> Any:
     return table[position] if found else table.drop(columns=ids + text if metric else ids)
 
 
-def _as_pandas(name: str, value: ArrayLike, geodesic: bool) -> Any:
+def _as_pandas(name: str, value: ArrayLike, metric: Metric | None) -> Any:
     """A frame or a series, if the value has labels."""
     if isinstance(value, np.ndarray | np.void) and value.dtype.names:
         return _from_columns({field: value[field] for field in value.dtype.names})
     if isinstance(value, Tensor | np.ndarray) or hasattr(value, "iloc"):
         return value
     if is_from("xarray", "Dataset", value):
-        if geodesic and None not in _position(variables := value.reset_coords().data_vars):
-            dims = variables[_position(variables)[0]].dims
-            alike = {key: item.to_pandas() for key, item in variables.items() if item.dims == dims}
-            return _from_columns(alike)
-    elif isinstance(value, Mapping):
+        return _from_dataset(name, value, metric)
+    if isinstance(value, Mapping):
         return _from_columns(value)
-    elif is_from("polars", "DataFrame", value):
+    if is_from("polars", "DataFrame", value):
         frame = _from_columns({column.name: column.to_numpy() for column in value})
         return frame.astype({key: "category" for key in polars_keys(value) if key in frame})
-    table = read_labelled(name, value)
+    table = read_labelled(name, value).placed(0, None, None, int)
     if len(table.axes) not in (1, 2):
         return table.values
     import pandas as pd
@@ -92,6 +92,37 @@ def _as_pandas(name: str, value: ArrayLike, geodesic: bool) -> Any:
         return pd.DataFrame(table.values.numpy(), *table.axes)
     own = None if table.name is None else table.name[0]
     return pd.Series(table.values.numpy(), *table.axes, name=own)
+
+
+def _from_dataset(name: str, dataset: Any, metric: Metric | None) -> Any:
+    """The variables with one value for each station. Positions may be among the coordinates."""
+    dataset = without_metadata(dataset)
+    marks = {key: cf_mark(dataset[key]) for key in dataset.variables}
+    columns = dict(dataset.drop_dims(time_dims(dataset)) or dataset)
+    if metric == "euclidean" and {"x", "y"} <= set(marks.values()):
+        columns = {key: dataset[key] for key, mark in marks.items() if mark in ("x", "y", "z")}
+    elif metric == "geodesic":
+        named = {mark if mark in ("lat", "lon") else key: key for key, mark in marks.items()}
+        if None not in (position := _position(named)):
+            alike = dataset[named[position[0]]].dims
+            columns = {
+                own: dataset[key] for own, key in named.items() if dataset[key].dims == alike
+            }
+    dims = {dim for item in columns.values() for dim in item.dims}
+    if len(dims) > 1:
+        raise ValueError(
+            f"{name} must have one value for each station, got the variables {list(columns)} along "
+            f"{sorted(map(str, dims))}: select the ones that are meant, as dataset[[...]] does"
+        )
+    table = _from_columns({key: _column(name, item) for key, item in columns.items()})
+    labels = describe(dataset, *dims)[1] if dims else None
+    # With a name, an index of numbers is not taken for a mere count of the rows.
+    return table if labels is None else table.set_axis(labels.set_names([*dims] * labels.nlevels))
+
+
+def _column(name: str, variable: Any) -> np.ndarray:
+    is_number = variable.dtype.kind in "iuf"  # which may be packed, or have a fill value
+    return as_tensor(name, variable).numpy() if is_number else variable.values
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> Any:
@@ -135,10 +166,14 @@ def _is_text(column: Any, digits_too: bool) -> bool:
     """Without ``digits_too``, text that holds any number is taken for numbers, flawed or not."""
     import pandas as pd
 
-    held = pd.api.types.infer_dtype(column)
-    if held in ("string", "bytes"):
-        return digits_too or bool(pd.to_numeric(column, errors="coerce").isna().all())
-    return held == "categorical"
+    if column.dtype.kind in "biuf":
+        return False
+    if column.dtype.name == "category":
+        return True
+    items = column.to_numpy(object)  # pandas infers nothing of Arrow's types
+    if pd.api.types.infer_dtype(items) not in ("string", "bytes"):
+        return False
+    return digits_too or bool(pd.isna(pd.to_numeric(items, errors="coerce")).all())
 
 
 def _words(label: Any) -> set[str]:
@@ -146,4 +181,4 @@ def _words(label: Any) -> set[str]:
 
 
 def _copy(name: str, values: ArrayLike) -> Tensor:
-    return as_tensor(name, values).detach().cpu().to(torch.float64, copy=True)
+    return widened(as_tensor(name, values).detach(), HOST).clone()
