@@ -183,3 +183,10 @@ def test_ordinary_networks_have_the_plain_bandwidth():
     for places in load_us_weather().coordinates.numpy(), town_and_country, PLACES[:6]:
         graph = knn_graph(places, metric="geodesic")
         assert graph.bandwidth == pytest.approx(plain_bandwidth(places))
+
+
+def test_one_column_is_not_both_latitude_and_longitude():
+    """pandas makes such a column of a file with semicolons and decimal commas."""
+    table = pd.DataFrame({"lat;lon": [54, 45, 14]})
+    with pytest.raises(ValueError, match=r"must have shape \[M, 2\]"):
+        knn_graph(table, metric="geodesic")

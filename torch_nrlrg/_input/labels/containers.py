@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_nrlrg._input.arrays import ArrayLike, as_tensor, is_from
 from torch_nrlrg._input.labels.dimensions import (
+    Dimension,
     Role,
     cf_mark,
     describe,
@@ -27,11 +28,6 @@ from torch_nrlrg._input.labels.index import (
 from torch_nrlrg._input.labels.matching import column_order, differences, row_order, same_set
 
 _POLARS_TEXT = ("String", "Categorical", "Enum", "Binary")
-
-
-class Dimension(NamedTuple):
-    name: Any
-    role: Role
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Tells what xarray's dimensions and variables are, by their names and CF attributes."""
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch_nrlrg._input.labels.index import Index, as_index, either, kind
 from torch_nrlrg._input.labels.times import is_time
@@ -15,6 +15,11 @@ class Role(IntEnum):
     DURATION = 1  # such as a lag or a lead time
     TIME = 3
     SAMPLES = 4  # beside these, a time is that within a window
+
+
+class Dimension(NamedTuple):
+    name: Any
+    role: Role
 
 
 _ROLES = {
@@ -33,6 +38,7 @@ _MARKS = {
 
 
 def cf_mark(variable: Any) -> str | None:
+    """What its attributes say that a variable is, as one of the values in ``_MARKS``."""
     marks = (values.get(str(variable.attrs.get(key))) for key, values in _MARKS.items())
     return next(filter(None, marks), None)
 

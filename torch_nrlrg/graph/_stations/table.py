@@ -145,7 +145,8 @@ def _position(columns: Iterable[Any]) -> list[Any]:
         found = [column for column, rank in ranks.items() if rank == min(ranks.values())]
         return found[0] if len(found) == 1 else None
 
-    return [best(_LATITUDE), best(_LONGITUDE)]
+    latitude, longitude = best(_LATITUDE), best(_LONGITUDE)
+    return [None, None] if latitude == longitude else [latitude, longitude]  # as in "lat;lon"
 
 
 def _latitude_first(table: Any) -> Any:
