@@ -127,7 +127,7 @@ class Labelled:
         best = max([axis % count, *range(count)], key=rank)
         order = [other for other in range(count) if other != best]
         order.insert(axis % count, best)
-        axes, dims = (tuple(items[i] for i in order) for items in (self.axes, self.dims))
+        axes, dims = tuple(self.axes[i] for i in order), tuple(self.dims[i] for i in order)
         return replace(self, values=self.values.permute(order), axes=axes, dims=dims)
 
     def check_length(self, name: str, axis: int, count: int | None, known: Index | None) -> None:

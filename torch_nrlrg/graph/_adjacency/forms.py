@@ -68,7 +68,7 @@ def node_names(graph: GraphLike, checked: Graph) -> Index | None:
     if is_from("networkx", "Graph", graph):
         return as_index(_networkx_nodes(graph)) if len(graph) else None
     if is_pyg_data(graph):
-        names = getattr(graph, "node_names", None)
+        names = getattr(graph, "node_names", ())
         return as_index(names) if np.shape(names) == (checked.num_nodes,) else None
     table = read_labelled("graph", graph)
     return either(table.names(0), table.names(1))
