@@ -9,6 +9,7 @@ import torch
 
 from torch_nrlrg._costs.base import Cost
 from torch_nrlrg._head.metadata import Metadata
+from torch_nrlrg._head.sample_aligner import shape_of
 from torch_nrlrg._head.state import State, grow
 from torch_nrlrg._head.stray_values import warn_of_far_covariates
 from torch_nrlrg._input.arrays import ArrayLike
@@ -53,7 +54,7 @@ class NewcomerAligner:
         self._per_node, self._old = cost.settings.per_node, cost.graph.num_nodes
         self._targets, self._features = (
             read_labelled("targets", targets),
-            read_labelled("features", features),
+            metadata.names.read_features(features, replace(shape_of(cost), num_nodes=0)),
         )
         self._weights = read_labelled("sample_weight", sample_weight)
         self._names: Index | None = None  # the newcomers', as their readings give them

@@ -90,6 +90,9 @@ def test_features_per_node(convention, order):
     expected = new_head(per_node=True).fit(X, T[..., 0])
     assert_close(head(features), expected(X))
     assert_close(head(features.isel({time: 0})), expected(X[0]))
+    head, edges = new_head(per_node=True).fit(X, T[..., 0]), np.ones((4, 8))
+    head.grow(edges, targets, features=features)
+    assert_close(head.W, expected.grow(edges, T[..., 0], features=X).W)
 
 
 @each_convention
