@@ -44,6 +44,12 @@ def test_tf32_rounds_the_factors():
         assert (factor @ torch.ones_like(factor)).item() == 1 + 2**-10
 
 
+def test_autocast_halves_products(device):
+    ones = torch.ones(2, 2, device=device)
+    with torch.autocast(device.type, torch.float16):
+        assert ((ones @ ones).dtype, (ones + ones).dtype) == (torch.float16, torch.float32)
+
+
 def test_it_counts_kernels_and_waits():
     values = torch.ones(4, device=DEVICE)
     with counting() as counts:

@@ -1,8 +1,9 @@
 """A simulated accelerator, which computes on the CPU and enforces the rules of CUDA or of MPS.
 
 Under both, its tensors do not mix with the host's, NumPy cannot read them, and float32 products
-are rounded as by TF32 once torch permits that. Under MPS's, there is no float64 and nothing sparse.
-It shows where tensors are, and counts kernels and waits. It says nothing of speed.
+are rounded as by TF32 once torch permits that, or to half precision under autocast. Under MPS's,
+there is no float64 and nothing sparse. It shows where tensors are, and counts kernels and waits.
+It says nothing of speed.
 
 Importing it registers a backend, which cannot be undone, must precede the first backward pass, and
 changes what loaders and process groups do. So only tests/devices imports it, in its own process.
@@ -10,10 +11,10 @@ changes what loaders and process groups do. So only tests/devices imports it, in
 
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache, partial
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_flatten, tree_map_only
 
 RULES = ["cuda", "mps"]
 aten = torch.ops.aten
@@ -127,9 +128,8 @@ class DeviceTensor(torch.Tensor):
 def _launch(operator, *args, **kwargs):
     """Check an operation, count it, and run it on the tensors' values."""
     kind = operator.overloadpacket
-    leaves, structure = tree_flatten((args, kwargs))
-    tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
-    stays = (kwargs.get("device") or DEVICE).type == DEVICE.type
+    tensors, stays = [], (kwargs.get("device") or DEVICE).type == DEVICE.type
+    _map_tensors(tensors.append, [*args, *kwargs.values()])
     crosses = kind in _COPIES and not (stays and all(map(_is_on_device, tensors)))
     if crosses and _is_on_device(tensors[-1]):
         # MPS casts before it copies to the host.
@@ -139,7 +139,10 @@ def _launch(operator, *args, **kwargs):
     _counts[-1].kernels += not (operator.is_view or kind in _ALLOCATIONS)
     _counts[-1].waits += crosses or _reads_values(operator, args, kwargs)
 
-    host_args, host_kwargs = structure.unflatten(map(_on_host, leaves))
+    host_args = _map_tensors(_on_host, args)
+    host_kwargs = {name: _map_tensors(_on_host, value) for name, value in kwargs.items()}
+    if kwargs.get("device"):
+        host_kwargs["device"] = torch.device("cpu")
     if kind in _MATRIX_PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
         host_args = (*host_args[:-2], *map(_with_ten_bits, host_args[-2:]))
     results = operator(*host_args, **host_kwargs)
@@ -152,20 +155,26 @@ def _launch(operator, *args, **kwargs):
             return _with_present_shape(written[id(host)])
         # A view is an inference tensor only if its base is one.
         is_inference = args[0].is_inference() if operator.is_view else host.is_inference()
+        if is_inference == torch.is_inference_mode_enabled():
+            return DeviceTensor(host)
         with torch.inference_mode(is_inference):
             return DeviceTensor(host)
 
-    return tree_map_only(torch.Tensor, result_of, results)
+    return _map_tensors(result_of, results)
+
+
+def _map_tensors(function, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_map_tensors(function, item) for item in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
 
 
 def _is_on_device(value):
     return isinstance(value, DeviceTensor)
 
 
-def _on_host(value):
-    if isinstance(value, torch.device) and value.type == DEVICE.type:
-        return torch.device("cpu")
-    return value.host if _is_on_device(value) else value
+def _on_host(tensor):
+    return tensor.host if _is_on_device(tensor) else tensor
 
 
 def _check_supported(dtype, layout):
@@ -186,8 +195,11 @@ def _check_together(operator, args, tensors):
 def _reads_values(operator, args, kwargs):
     if operator.overloadpacket in _INDEXING:  # a mask is first turned into positions
         return any(index is not None and index.dtype == torch.bool for index in args[1])
-    if kwargs.get("output_size") is not None:
-        return False
+    return kwargs.get("output_size") is None and _always_reads_values(operator)
+
+
+@cache
+def _always_reads_values(operator):
     return operator.overloadpacket in _CHECKED_ON_THE_HOST or bool(_READS_VALUES & {*operator.tags})
 
 
@@ -208,10 +220,25 @@ def _with_present_shape(tensor):
     return tensor
 
 
+def _autocast(operator, *args, **kwargs):
+    dtype = torch.get_autocast_dtype(DEVICE.type)
+    with torch.autocast(DEVICE.type, enabled=False):
+        args = _map_tensors(lambda x: x.to(dtype) if x.dtype == torch.float32 else x, args)
+        return operator(*args, **kwargs)
+
+
 # A call with device=DEVICE and no such tensor among its arguments reaches the backend's kernels.
 _kernels = torch.library.Library("aten", "IMPL", "PrivateUse1")
 _kernels.impl("_copy_from", lambda values, to, _=False: _launch(aten.copy_.default, to, values))
-for _name in ("empty.memory_format", "empty_strided.default", "arange.start_step", "eye.m"):
-    _packet, _overload = _name.split(".")
-    _operator = getattr(getattr(aten, _packet), _overload)
-    _kernels.impl(_operator, lambda *args, _op=_operator, **kwargs: _launch(_op, *args, **kwargs))
+for _operator in (
+    *(aten.empty.memory_format, aten.empty_strided.default, aten.arange.start_step, aten.eye.m),
+    *(aten.tril_indices.default, aten.triu_indices.default, aten.randperm.default),
+):
+    _kernels.impl(_operator, partial(_launch, _operator))
+
+# Autocast rounds the operands of products, and lets all other operations pass.
+_others = torch.library.Library("_", "IMPL", "AutocastPrivateUse1")
+_others.fallback(torch.library.fallthrough_kernel)
+_products = torch.library.Library("aten", "IMPL", "AutocastPrivateUse1")
+for _operator in aten.linear, aten.matmul, aten.mm, aten.bmm, aten.addmm, aten.baddbmm:
+    _products.impl(_operator.default, partial(_autocast, _operator.default))

@@ -1,11 +1,11 @@
 """The base class of the head and of the module from ``at``: a linear map, shown as buffers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 from torch.masked import MaskedTensor
 
 from torch_nrlrg._error_bars.variance import ErrorBars
@@ -18,19 +18,32 @@ from torch_nrlrg._torch.saving import SavedModule
 Buffers = dict[str, Tensor | None]
 
 
-class _UnlistedBuffers(Buffers):
-    """Buffers that can be read by name, and that ``named_buffers`` does not find."""
-
-    def items(self) -> Any:
-        return {}.items()
-
-
-class Predictor(SavedModule):
-    """Predicts from buffers that are views of its state, or copies once they have been listed.
+class _GuardedBuffers(Buffers):
+    """Views of a state, which turn into copies when torch first lists them.
 
     Whoever lists buffers may keep them, as ``torch.export`` does, or write to them, as weight
     averaging does. With copies, growth in place cannot change the first, nor the second the state.
+
+    Among several processes none are listed. DDP would write rank 0's W over that of the others,
+    and only the outermost module can ask it not to.
     """
+
+    views: Buffers
+
+    def items(self) -> Any:
+        if not torch.compiler.is_compiling() and self["W"] is self.views["W"]:
+            self._copy_views()
+        return {}.items() if dist.is_available() and dist.is_initialized() else super().items()
+
+    @without_autograd
+    def _copy_views(self) -> None:
+        for name, view in self.views.items():
+            if view is not None:  # with the same strides, products round the same
+                self[name] = view.new_empty_strided(view.shape, view.stride()).copy_(view)
+
+
+class Predictor(SavedModule):
+    """Predicts from buffers that show its state, and has error bars for those predictions."""
 
     _UNPICKLED: ClassVar[tuple[str, ...]] = ("_shape", "_originals", "_error_bars")
 
@@ -54,7 +67,9 @@ class Predictor(SavedModule):
         for name, buffer in buffers.items():
             if buffer is not None and buffer.dtype == torch.float32:
                 buffers[name] = buffer.to(device)
-        shown = {"_buffers": dict(self._buffers) | buffers, "_originals": buffers}
+        guarded = _GuardedBuffers(dict(self._buffers) | buffers)
+        guarded.views = buffers
+        shown = {"_buffers": guarded, "_originals": buffers}
         vars(self).update(shown | {"_device": device, "_error_bars": None} | attributes)
 
     def _predict(self, features: ArrayLike) -> Tensor:
@@ -76,25 +91,6 @@ class Predictor(SavedModule):
     def _on_aligned(self, function: Callable[[Tensor], Tensor], features: ArrayLike) -> Tensor:
         device = device_of_results(features, self.W.device)
         return self._names.predict(lambda rows: function(rows.to(device)), features, self._shape)
-
-    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
-        """Buffers are listed through here. Among several processes, they are kept from DDP.
-
-        It would write rank 0's W over that of the others, and leave the rest of their state. Only
-        the outermost module can ask it not to, and this one does not know that module.
-        """
-        if not torch.compiler.is_compiling():
-            if self._buffers["W"] is self._originals["W"]:
-                self._copy_buffers()
-            if dist.is_available() and dist.is_initialized():
-                self._buffers = _UnlistedBuffers(dict.items(self._buffers))
-        return super().named_modules(*args, **kwargs)
-
-    @without_autograd
-    def _copy_buffers(self) -> None:
-        for name, view in self._originals.items():
-            if view is not None:  # with the same strides, products round the same
-                self._buffers[name] = view.new_empty_strided(view.shape, view.stride()).copy_(view)
 
     def _check_buffers(self) -> None:
         """Refuse to use a state that the predictions no longer come from."""

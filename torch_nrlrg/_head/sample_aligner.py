@@ -29,6 +29,7 @@ from torch_nrlrg._input.labels.labelled_batch import Arguments, LabelledBatch, s
 from torch_nrlrg._input.labels.matching import differences, how_aligned, match, same_set
 from torch_nrlrg._input.labels.names import Names, Shape, completed
 from torch_nrlrg._torch.distributed import Group, gather
+from torch_nrlrg._torch.modes import drawn
 from torch_nrlrg.errors import warn
 
 _PLAIN = (Tensor, np.ndarray, type(None))
@@ -77,7 +78,7 @@ class SampleAligner:
 
     def aligned_batches(self, batches: Iterable[Any], group: Group) -> Iterator[Any]:
         """Draws the first batch at once, as its labels may change ``cost``."""
-        stream = map(self._read, batches)
+        stream = map(self._read, drawn(batches))
         first: list[Any] = []
         try:
             first += islice(stream, 1)

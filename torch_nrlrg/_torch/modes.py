@@ -1,27 +1,55 @@
 """Shields the solver and the predictions from the caller's torch modes."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import islice
 from typing import ParamSpec, TypeVar
 
 import torch
 
+from torch_nrlrg._torch.devices import HOST
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_callers_default: ContextVar[torch.device | None] = ContextVar("default_device", default=None)
+
 
 def eager(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep ``torch.compile`` out: the solvers branch on values and index on the host."""
+    """Keep compilation and a default device out: solvers read values, and index on the host."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         # Disabling at call time spares every import of the package the import of dynamo.
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
+            return torch.compiler.disable(wrapper)(*args, **kwargs)
+        if (default := torch.empty(0).device) == HOST:
+            return function(*args, **kwargs)
+        token = _callers_default.set(default)
+        try:
+            with HOST:
+                return function(*args, **kwargs)
+        finally:
+            _callers_default.reset(token)
 
     return wrapper
+
+
+def drawn(batches: Iterable[T]) -> Iterator[T]:
+    """The caller's batches, whose making runs the caller's code, under its default device."""
+    if (default := _callers_default.get()) is None:
+        yield from batches
+        return
+    with default:
+        stream = iter(batches)
+    while True:
+        with default:
+            batch = list(islice(stream, 1))
+        if not batch:
+            return
+        yield batch.pop()
 
 
 def without_autograd(function: Callable[P, T]) -> Callable[P, T]:

@@ -11,6 +11,10 @@ from torch import Tensor
 _DENSE_FROM_FILL = 0.2
 _BLOCK_ENTRIES = 2**20  # a far larger product would take fresh pages of memory at each step
 
+# Torch warns of its first CSR tensor. A filter at each use would make Python repeat other warnings.
+with warnings.catch_warnings(action="ignore"):
+    torch.sparse_csr_tensor([0], [], [], (0, 0), device="cpu", check_invariants=False)
+
 
 class Adjacency:
     """Multiplies by a matrix over nodes, in float64 or float32."""
@@ -70,9 +74,9 @@ class Adjacency:
 
 
 def csr_tensor(starts: Tensor, columns: Tensor, weights: Tensor, shape: tuple[int, int]) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant)")
-        return torch.sparse_csr_tensor(starts, columns, weights, shape, check_invariants=False)
+    return torch.sparse_csr_tensor(
+        starts, columns, weights, shape, device=weights.device, check_invariants=False
+    )
 
 
 def bag_product(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:

@@ -65,8 +65,10 @@ def kriging_graph(
 
 
 def graph_of_positions(positions: Positions, k: int, kernel: KrigingKernel) -> KrigingGraph:
-    coordinates = torch.tensor(positions.coordinates)
-    covariates = torch.tensor(positions.covariates) if positions.covariates.size else None
+    coordinates = torch.from_numpy(positions.coordinates.copy())
+    covariates = (
+        torch.from_numpy(positions.covariates.copy()) if positions.covariates.size else None
+    )
     labels = positions.names, positions.coordinate_names, positions.covariate_names
     return KrigingGraph(coordinates, covariates, positions.metric, k, kernel, *labels)
 
