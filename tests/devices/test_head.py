@@ -143,16 +143,27 @@ def test_tuning_and_later_changes(device, cost):
     assert_alike(results, expected, 1e-4)
 
 
+@pytest.mark.parametrize(("cost", "loss"), [("paper", "mse"), ("per_node", "mae")])
+def test_tuning_on_batches(device, cost, loss):
+    network, features = network_of(cost)
+
+    def run(device):
+        parts = features.to(device).split(25), sent(network.targets, device).split(25)
+        head = network.head().to(device)
+        head.tune_batches(list(zip(*parts, strict=True)), loss=loss, **candidates(cost, [1]))
+        return {"W": head.W, "std": head.predict_std(features)}
+
+    assert_alike(run(device), run(CPU), 1e-4)
+
+
 @pytest.mark.parametrize("solver", ["recursive", "spectral", "cg"])
 def test_each_solver_grows_and_gives_its_inverse_and_a_linear_layer(device, solver):
     network, features = network_of("paper", gaps=0)
 
     def run(device):
-        head = (
-            network.head(solver=solver)
-            .to(device)
-            .tune(network.features, network.targets, **candidates("paper"))
-        )
+        head = network.head(solver=solver).to(device).fit(network.features, network.targets)
+        if solver == "spectral":
+            head.tune(network.features, network.targets, **candidates("paper"))  # without folds
         linear = network.join(head, 0, 40).to_linear()
         assert linear.weight.device == device
         predictions = linear(features.to(device).to(linear.weight.dtype)).float()

@@ -93,7 +93,7 @@ class SampleAligner:
 
     def realigned(self, batches: Iterable[Any]) -> Iterator[Any]:
         """The same batches on a later pass, whose rows have been noted."""
-        for batch in map(self._read, batches):
+        for batch in map(self._read, drawn(batches)):
             is_labelled = isinstance(batch, LabelledBatch)
             yield batch.aligned(self._metadata.names).arguments if is_labelled else batch
 
