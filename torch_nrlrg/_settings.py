@@ -27,6 +27,8 @@ class Settings:
     per_node: bool = False
     pooling: float = 0.0
     noise_scale: float = 1.0  # by which tune found held-out errors to exceed the fit's own noise
+    # For each channel, some levels of the prediction and the error bars' factors at them.
+    level_factors: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("alpha", "beta", "bias_beta", "pooling", "tol"):

@@ -562,7 +562,7 @@ class NRLRGHead(StatefulModule):
         settings = ", ".join(
             f"{name}={value!r}"
             for name, value in vars(self._cost.settings).items()
-            if name != "noise_scale"
+            if name not in ("noise_scale", "level_factors")
         )
         return f"in_features={self.in_features}, num_nodes={self.num_nodes}, {settings}"
 

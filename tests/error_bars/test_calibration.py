@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
+from problems import reloaded
 from std_problems import COSTS, Network
 
 from torch_nrlrg import NRLRGHead
@@ -55,3 +56,21 @@ def test_quiet_and_loud_neighbours_keep_their_own_noise():
     graph = knn_graph(rng.random((18, 2)), 4, metric="euclidean")
     head = NRLRGHead(3, graph, alpha=1e-3, beta=1e-5).fit(features, targets)
     assert head.predict_std(features).mean(0).numpy() == pytest.approx(noise, rel=0.3)
+
+
+@pytest.mark.parametrize("cost", COSTS)
+def test_bands_follow_the_level_in_the_channel_whose_noise_does(cost):
+    network, generator = Network.of(cost, nodes=30, samples=900), torch.Generator().manual_seed(0)
+    head, rows = network.head(), network.rows()
+    signal = head.fit(rows, network.targets)(rows)
+    levels = (signal - signal.mean(0)) / signal.std(0)
+    noise = torch.stack([(0.5 * levels).exp(), torch.ones_like(levels)], -1)
+    targets = signal[..., None] + 0.2 * noise * torch.randn(noise.shape, generator=generator)
+    head = reloaded(head.tune(rows[:500], targets[:500]))
+    inside = (head(rows) - targets).abs() <= 1.645 * head.predict_std(rows)
+    for fifth in levels[500:] > 0.84, levels[500:] < -0.84:
+        assert inside[500:][fifth].double().mean(0).tolist() == pytest.approx([0.9] * 2, abs=0.05)
+    if cost == "kriging":
+        place, newcomer = head.at([0.5, 0.5]), copy.deepcopy(head).grow_at([0.5, 0.5])
+        for each in place, copy.deepcopy(place):
+            torch.testing.assert_close(each.predict_std(rows), newcomer.predict_std(rows)[:, -1:])

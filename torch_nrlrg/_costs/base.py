@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._error_bars.fit_summary import FitSummary, summaries
+from torch_nrlrg._error_bars.levels import Levels
 from torch_nrlrg._error_bars.priors import Prior, laplacian_prior
 from torch_nrlrg._error_bars.variance import ErrorBars
 from torch_nrlrg._input.arrays import ArrayLike
@@ -195,7 +196,11 @@ class Cost(ABC):
             for channels, part in self.by_basis(problem)
             for summary in summaries(part, coefficients[:, channels])
         )
-        return ErrorBars(groups, self.settings.noise_scale)
+        bars, table = ErrorBars(groups, self.settings.noise_scale), self.settings.level_factors
+        if len(table) == coefficients.shape[1]:  # else it is of other targets
+            levels = Levels.of(problem.basis.gram, coefficients[-num_places:])
+            bars.by_level = levels, coefficients.new_tensor(table)
+        return bars
 
     def describe(self) -> dict[str, object]:
         """What the ranks of a process group must agree on."""

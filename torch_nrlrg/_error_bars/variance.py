@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._error_bars.fit_summary import FitSummary
+from torch_nrlrg._error_bars.levels import Levels, factors_at
 from torch_nrlrg._error_bars.noise import cold_start_variances, noise_variances
 from torch_nrlrg._error_bars.priors import Prior
 from torch_nrlrg._samples.basis import design_rows
@@ -27,7 +28,8 @@ _LEAST_HOLD = 1e-6  # of a node's readings; with less, the two terms above cance
 _LEAST_FREEDOM = 0.5  # of all residuals together: less than one reading says nothing of the noise
 _CHUNK_ENTRIES = 2**20
 # What the module from ``head.at`` saves of its error bars. A change raises its format version.
-PLACE_KEYS = ("basis_vectors", "unseen_variance", "noise", "weight_variances")
+_LEVEL_KEYS = ("level_weights", "level_offsets", "level_factors")
+PLACE_KEYS = ("basis_vectors", "unseen_variance", "noise", "weight_variances", *_LEVEL_KEYS)
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,8 @@ class _Variances:
 class ErrorBars:
     """Gives ``predict_std`` of a whole fit, from its groups of channels in their order."""
 
+    by_level: tuple[Levels, Tensor] | None = None  # and the table of their factors
+
     def __init__(self, groups: Iterable[tuple[FitSummary, Prior]], noise_scale: float) -> None:
         self._groups = [
             (
@@ -144,7 +148,10 @@ class ErrorBars:
         ]
         # At exactly zero, the root's gradient would be infinite.
         tiny = torch.finfo(features.dtype).tiny
-        return torch.cat([part.transpose(0, 1) for part in parts], 2).clamp_min_(tiny).sqrt_()
+        std = torch.cat([part.transpose(0, 1) for part in parts], 2).clamp_min_(tiny).sqrt_()
+        if self.by_level is None:
+            return std
+        return std * factors_at(self.by_level[0](features), self.by_level[1])
 
     def entries(self) -> dict[str, Tensor | float]:
         """Those of places, which have no readings. All their channels then fit in one group."""
@@ -152,7 +159,8 @@ class ErrorBars:
         # A channel that has no variances is its own group, and has infinite noise.
         blank = replace(first, noise=first.noise + torch.inf, diagonal=first.diagonal * 0)
         groups = [variances or blank for variances, _ in self._groups]
-        return {
+        by_level = (*vars(self.by_level[0]).values(), self.by_level[1]) if self.by_level else ()
+        return dict(zip(_LEVEL_KEYS, by_level, strict=False)) | {
             "basis_vectors": first.vectors,
             "unseen_variance": float(first.unseen_variance),
             "noise": torch.cat([group.noise for group in groups], 1),
@@ -162,8 +170,9 @@ class ErrorBars:
     @classmethod
     def of_entries(cls, saved: Mapping[str, Tensor], mean: Tensor | None) -> "ErrorBars":
         """The inverse of :meth:`entries`. ``mean`` is [1, K], with a bias."""
-        vectors, unseen, noise, diagonal = (saved[key] for key in PLACE_KEYS)
+        vectors, unseen, noise, diagonal, *levels, table = (saved[key] for key in PLACE_KEYS)
         bars, none = cls.__new__(cls), noise[:0]
         variances = _Variances(mean, vectors, float(unseen), noise, none, diagonal, *[none] * 3)
         bars._groups = [(variances, noise.shape)]
+        bars.by_level = (Levels(*levels), table) if table.numel() else None
         return bars

@@ -30,7 +30,7 @@ from torch_nrlrg.graph._kriging.kernel import KrigingKernel
 from torch_nrlrg.graph._kriging.parents import ParentGraph
 from torch_nrlrg.graph._stations.positions import Positions
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Entry = Tensor | float | int | None
 
@@ -55,7 +55,8 @@ _ADDED_IN_FORMAT_2: tuple[str, ...] = (
 )
 # The head's node_weight is "error_weight" here, as the other name holds that of a node's rows.
 _ADDED_IN_FORMAT_3 = ("error_weight", "noise_scale", "kriging_sites")
-KEYS = _HEAD_KEYS + _FIT_KEYS + _ADDED_IN_FORMAT_2 + _ADDED_IN_FORMAT_3
+_ADDED_IN_FORMAT_4 = ("level_factors",)  # from it on, the graph may be directed too
+KEYS = _HEAD_KEYS + _FIT_KEYS + _ADDED_IN_FORMAT_2 + _ADDED_IN_FORMAT_3 + _ADDED_IN_FORMAT_4
 # Checkpoints store positions in this tuple: only append.
 _DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
@@ -66,6 +67,9 @@ def save(cost: Cost, state: State | None, metadata: Metadata) -> dict[str, Tenso
         "format_version": FORMAT_VERSION,
         "in_features": cost.width,
         **vars(cost.settings),
+        "level_factors": torch.tensor(
+            cost.settings.level_factors, dtype=torch.float64, device="cpu"
+        ),
         "solver": SOLVERS.index(cost.settings.solver),
         **metadata.entries(0 if state is None else state.num_samples),
         **_graph_entries(cost.graph),
@@ -90,6 +94,7 @@ def load(
         per_node=bool(saved["per_node"].any()),
         pooling=float(saved["pooling"].sum()),
         noise_scale=float(saved["noise_scale"].prod()),
+        level_factors=tuple(tuple(map(tuple, each)) for each in saved["level_factors"].tolist()),
     )
     graph = _load_graph(saved)
     cost = cost_of(width, graph.with_node_weight(_load_node_weight(saved, graph)), settings)
@@ -102,6 +107,7 @@ def migrated(saved: dict[str, Tensor]) -> dict[str, Tensor]:
     """A mapping of any earlier format, with the keys of the present one."""
     version = int(saved.get("format_version", FORMAT_VERSION))
     added = _ADDED_IN_FORMAT_2 * (version < 2) + _ADDED_IN_FORMAT_3 * (version < 3)
+    added += _ADDED_IN_FORMAT_4 * (version < 4)
     return {key: to_tensor(None) for key in added} | saved
 
 

@@ -22,7 +22,7 @@ from torch_nrlrg._tuning.grid import Tuning
 from torch_nrlrg._tuning.kriging import search_kernel
 from torch_nrlrg._tuning.laplacian import search_penalties
 from torch_nrlrg._tuning.node_weights import weigh_nodes
-from torch_nrlrg._tuning.noise_scale import noise_scale
+from torch_nrlrg._tuning.noise_scale import calibrated
 from torch_nrlrg._tuning.summed_folds import summed_folds
 
 
@@ -82,10 +82,10 @@ def tune(cost: Cost, batches: Iterable[Batch], options: Options) -> tuple[Proble
             cost, scores = search_kernel(cost, task, bar.update)
         else:
             cost, scores = search_penalties(cost, task, bar.update)
-        cost = replace(cost, settings=replace(cost.settings, noise_scale=noise_scale(cost, task)))
     # The kernel that was chosen decides whether the sums include the readings.
     problem = cost.problem(cost.sums(task.batch) if isinstance(cost, KrigingCost) else problem.sums)
     solved = cost.solve(problem, None)
     if options.loss == "mae":
         problem, solved = fit_absolute_errors(cost, problem, solved, task.batch, batches, group)
-    return problem, solved, scores
+    settings = calibrated(cost, task, problem.sums if options.loss == "mae" else None)
+    return replace(problem, settings=settings), solved, scores

@@ -46,21 +46,22 @@ def weigh_nodes(cost: Cost, task: Task) -> tuple[Cost, Tensor]:
         floor = _UNRESOLVED * np.exp(interquartile_mean(np.log(np.where(sizes > 0, sizes, np.nan))))
         logs = np.where(is_known & ~is_stuck, np.log(np.maximum(variances, floor)), np.nan)
         typical = interquartile_mean(logs)
-        excess = _shrunk(logs - typical, _STANDARD_ERRORS * np.sqrt(2 / freedom))
+        excess = shrunk(logs - typical, _STANDARD_ERRORS * np.sqrt(2 / freedom))
     excess[is_known & is_stuck] = np.inf  # such a series says nothing of its place
     weights = np.exp(-excess).clip(_LIGHTEST, _HEAVIEST)
     if isinstance(sums, NodeSums):
         weights = _for_all_channels(weights)
     graph = cost.graph.with_node_weight(weights)
-    units = np.exp(-_shrunk(typical - np.median(typical), math.log(_ALIKE)))
+    units = np.exp(-shrunk(typical - np.median(typical), math.log(_ALIKE)))
     own = np.ones_like(weights) if graph.node_weight is None else graph.node_weight
     in_scores = torch.from_numpy(
-        np.exp(_shrunk(np.log(own), math.log(_ALIKE))).clip(max=_HEAVIEST_IN_SCORES) * units
+        np.exp(shrunk(np.log(own), math.log(_ALIKE))).clip(max=_HEAVIEST_IN_SCORES) * units
     )
     return replace(cost, graph=graph), in_scores.to(sums.observed)
 
 
-def _shrunk(values: np.ndarray, margin: np.ndarray | float) -> np.ndarray:
+def shrunk(values: np.ndarray, margin: np.ndarray | float) -> np.ndarray:
+    """Moved toward zero by the margin."""
     return np.sign(values) * np.maximum(abs(values) - margin, 0)
 
 

@@ -159,7 +159,7 @@ def least_absolute_errors(design, readings):
 def test_absolute_errors_come_near_their_least_and_the_bands_hold(bias):
     features, targets, graph = learnable(1200, nodes=4, channels=2)
     targets += 40 * torch.from_numpy(np.random.default_rng(1).random(targets.shape) < 0.06)
-    past = slice(600)
+    past, future = slice(600), slice(600, None)
     design = np.pad(features[past], ((0, 0), (0, 0), (0, bias)), constant_values=1)
     least = 0
     for node, channel in np.ndindex(4, 2):
@@ -172,3 +172,5 @@ def test_absolute_errors_come_near_their_least_and_the_bands_hold(bias):
     )
     assert (squared(features) - targets)[past].abs().nansum() > 1.2 * least
     assert (absolute(features) - targets)[past].abs().nansum() < 1.02 * least
+    sizes = ((absolute(features) - targets).abs() / absolute.predict_std(features))[future]
+    assert (sizes[~sizes.isnan()] < 1.645).double().mean() == pytest.approx(0.9, abs=0.03)
