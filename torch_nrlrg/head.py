@@ -456,7 +456,7 @@ class NRLRGHead(StatefulModule):
 
         Give the rows in the order of time, as the folds are stretches of them. With ``per_node``
         and the default ``splits`` its memory is bounded; otherwise it holds all rows. It passes
-        over the batches once, once more with a ``group``, and four more times for ``loss="mae"``.
+        over the batches once, once more with a ``group``, and three more times for ``loss="mae"``.
         """
         options = Options(alphas, betas, bias_betas, poolings, splits, tie, loss, group)
         aligner = SampleAligner(self._cost, self._metadata, self._state, anew=True)

@@ -21,9 +21,9 @@ from torch_nrlrg._samples.node_sums import NodeSums
 from torch_nrlrg._solve.problem import Problem, Solved
 from torch_nrlrg._torch.distributed import Group, in_step, total
 
-_ROUNDS = 4
+_ROUNDS = 3
 _STEP = 1.9  # times the clipped residuals; any step below 2 lowers Huber's loss
-_QUANTILE = 0.5
+_QUANTILE = 0.7  # of a series' residuals, at which they are clipped
 _ENTRIES = 2**20  # of the features that are in float64 at a time
 
 
