@@ -23,7 +23,7 @@ from torch_nrlrg._torch.distributed import Group, in_step, total
 
 _ROUNDS = 3
 _STEP = 1.9  # times the clipped residuals; any step below 2 lowers Huber's loss
-_QUANTILE = 0.7  # of a series' residuals, at which they are clipped
+_QUANTILE = 0.6  # of a series' residuals, at which they are clipped
 _ENTRIES = 2**20  # of the features that are in float64 at a time
 
 
