@@ -1,7 +1,8 @@
 """The fitted map from features to predictions, with a float32 copy for speed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -57,11 +58,12 @@ def predict(
 ) -> Tensor:
     """The head's forward, which ``torch.compile`` traces. ``single`` permits float32."""
     dtype, weight, offset = features.dtype, buffers["_single_weight"], buffers["_single_offset"]
+    product: Callable[..., Tensor] = _of_each_node if shape.per_node else _of_shared
     if (precision := matmul_precision()) != "highest":
-        if precision is not None and not torch.compiler.is_compiling():
-            with without_tf32(precision):
-                return predict(features, buffers, single, channels, shape)
-        single = single and buffers["W"].is_cpu  # TF32 must stay on, so a GPU uses float64
+        if precision is None or torch.compiler.is_compiling():
+            single = single and buffers["W"].is_cpu  # TF32 must stay on, so a GPU uses float64
+        else:
+            product = partial(without_tf32, precision, product)
     if not single or dtype == torch.float64 or not dtype.is_floating_point:
         weight, offset = buffers["W"].flatten(1).T, buffers["_offset"]
         rows = widened(as_tensor("features", features), weight.device)
@@ -69,7 +71,6 @@ def predict(
         rows = features
     else:
         rows = features.float().to(weight.device)
-    product = _of_each_node if shape.per_node else _of_shared
     kind = "cpu" if rows.is_cpu else rows.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):
         with torch.autocast(kind, enabled=False):

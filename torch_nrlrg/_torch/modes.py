@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
@@ -15,6 +14,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _callers_default: ContextVar[torch.device | None] = ContextVar("default_device", default=None)
+_HOST_MATMUL = getattr(torch.backends.mkldnn, "matmul", None)  # from torch 2.9 on
 
 
 def eager(function: Callable[P, T]) -> Callable[P, T]:
@@ -77,15 +77,13 @@ def matmul_precision() -> str | None:
 vars(matmul_precision)["_dynamo_marked_constant"] = True
 
 
-@contextmanager
-def without_tf32(precision: str) -> Iterator[None]:
-    """Keep all digits of the factors in float32 products, and then return to ``precision``."""
-    host = getattr(torch.backends.mkldnn, "matmul", None)  # has its own flag from torch 2.9 on
-    of_host = host and host.fp32_precision
+def without_tf32(precision: str, function: Callable[..., T], *args: Any) -> T:
+    """Call with all digits kept in float32 products, and then return to ``precision``."""
+    of_host = _HOST_MATMUL and _HOST_MATMUL.fp32_precision
     torch.set_float32_matmul_precision("highest")
     try:
-        yield
+        return function(*args)
     finally:
         torch.set_float32_matmul_precision(precision)
-        if host:
-            host.fp32_precision = of_host
+        if _HOST_MATMUL and of_host in ("none", "ieee"):  # only CUDA's own flag had been set
+            _HOST_MATMUL.fp32_precision = of_host
