@@ -189,6 +189,24 @@ def test_float64_data_on_the_host_keeps_its_digits_and_its_place(device, cost):
     assert relative_error(head(features.numpy()).cpu(), expected["forward"]) < 1e-9
 
 
+def test_a_head_on_the_host_serves_features_on_the_device(device):
+    network, features = network_of("paper")
+    head, expected = network.head(), network.head().fit(features, network.targets)(features)
+    predictions = head.fit(features.to(device), network.targets)(features.to(device))
+    assert predictions.device == device
+    assert torch.equal(predictions.cpu(), expected)
+
+
+def test_a_head_that_was_built_on_the_meta_device_is_loaded_or_moved(device):
+    network, features = network_of("paper")
+    fitted = network.head().fit(features, network.targets)
+    with torch.device("meta"):
+        loaded, moved = NRLRGHead(3), network.head()
+    loaded.load_state_dict(fitted.state_dict(), assign=True)
+    moved.to_empty(device=device).fit(features, network.targets)
+    assert_alike({1: loaded(features), 2: moved(features)}, dict.fromkeys([1, 2], fitted(features)))
+
+
 def test_features_that_float32_would_cancel(device):
     network, features = network_of("paper")
     head, features = network.head().fit(features + 1e4, network.targets - 280), features + 1e4

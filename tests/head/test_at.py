@@ -54,6 +54,12 @@ def test_it_is_a_differentiable_module_of_any_leading_shape():
     assert torch.equal(copy.deepcopy(cells)(problem.features), cells(problem.features))
 
 
+def test_it_exports():
+    problem = stations()
+    cells, features = problem.fitted(bias=True).at(PLACES), problem.features.float()
+    assert torch.equal(torch.export.export(cells, (features,)).module()(features), cells(features))
+
+
 def test_labelled_features_are_aligned():
     problem = stations()
     frame = pd.DataFrame(problem.features.numpy(), columns=list("abcd"))

@@ -107,6 +107,9 @@ class DeviceTensor(torch.Tensor):
     def __repr__(self):
         return f"{self.host} on {DEVICE}"
 
+    def __format__(self, spec):
+        return format(self.item(), spec) if self.dim() == 0 else repr(self)
+
     def __reduce_ex__(self, protocol):
         rebuild = torch._utils._rebuild_device_tensor_from_cpu_tensor
         return rebuild, (self.host, self.dtype, str(DEVICE), self.requires_grad)

@@ -4,8 +4,6 @@ from torch_nrlrg._old_pickle_paths import redirect
 
 redirect(
     {
-        "_costs.per_node.node_search": "_tuning.grid",
-        "_costs.per_node.prediction": "_gradients.solution",
         "_differentiable": "_gradients",
         "_differentiable.implicit_gradient": "_gradients.solution",
         "_implicit": "_gradients.solution",

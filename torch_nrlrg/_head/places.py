@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_nrlrg._costs.base import Cost
 from torch_nrlrg._error_bars.variance import PLACE_KEYS, ErrorBars
-from torch_nrlrg._head.checkpoint import check_shapes, to_tensor
+from torch_nrlrg._head.checkpoint import Entry, check_shapes, to_tensor
 from torch_nrlrg._head.predict import Readout
 from torch_nrlrg._head.predictor import Predictor
 from torch_nrlrg._head.state import State
@@ -101,7 +101,7 @@ class Places(Predictor):
 
     def _saved(self) -> dict[str, Tensor]:
         self._check_buffers()
-        entries = {
+        entries: dict[str, Entry] = {
             "format_version": self._FORMAT_VERSION,
             "W": self._originals["W"],
             "level": self._coefficients[..., self._shape.width :],
@@ -128,8 +128,8 @@ class Places(Predictor):
     def _upgrade_pickle(self) -> None:
         """It held the whole problem of the head with the places."""
         old = vars(self)
-        fit = [old.pop(name) for name in ("_cost", "_problem", "_coefficients", "_first")]
+        cost, problem, first = old.pop("_cost"), old.pop("_problem"), old.pop("_first")
         self._labels = old.pop("_names")
         del old["_layout"]
-        self._adopt_last(*fit, device=self.W.device)
+        self._adopt_last(cost, problem, self._coefficients, first, self.W.device)
         self._pickled = self._saved()

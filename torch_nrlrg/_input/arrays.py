@@ -159,8 +159,6 @@ def read_features(value: ArrayLike, width: int | None, device: torch.device | No
     features = as_tensor("features", value)
     if features.dim() != 2 or width not in (None, features.shape[1]):
         hint = "; pass one sample as features[None]" if features.shape == (width,) else ""
-        if features.dim() == 3:
-            hint = "; a row per node needs a head with per_node=True"
         raise ValueError(
             f"features must have shape [N, {width or 'K'}], got {list(features.shape)}{hint}"
         )

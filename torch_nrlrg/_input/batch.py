@@ -66,6 +66,11 @@ def read_batch(
     if num_nodes == 0:
         raise ValueError("expected a graph with nodes, got none: pass one, or load a checkpoint")
     given = as_tensor("features", features)
+    if given.dim() == 3:
+        raise ValueError(
+            f"features must have shape [N, {width or 'K'}], got {list(given.shape)}; a row per "
+            "node needs a head with per_node=True"
+        )
     features = read_features(given, width, device)
     targets, may_have_gaps = read_targets(targets, features.device)
     count = len(features)

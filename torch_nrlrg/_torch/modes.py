@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from contextvars import ContextVar
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -38,14 +39,10 @@ def eager(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def drawn(batches: Iterable[T]) -> Iterator[T]:
-    """The caller's batches, whose making runs the caller's code, under its default device."""
-    if (default := _callers_default.get()) is None:
-        yield from batches
-        return
-    with default:
-        stream = iter(batches)
+    """Draw batches under the caller's default device, as that runs the caller's code."""
+    stream = chain(batches)  # which does not start on them before the first is asked for
     while True:
-        with default:
+        with _callers_default.get() or nullcontext():
             batch = list(islice(stream, 1))
         if not batch:
             return

@@ -119,7 +119,7 @@ def train(task: Task) -> tuple[Trainer, LRGModule]:
         best = ModelCheckpoint(folder, monitor="val_rmse", save_weights_only=True)
         bars = [_TrainingBar()] if sys.stdout.isatty() else []
         trainer = Trainer(
-            accelerator="cpu",
+            devices=1,
             max_epochs=100,
             callbacks=[best, EarlyStopping("val_rmse", patience=20), *bars],
             enable_progress_bar=bool(bars),
