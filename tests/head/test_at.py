@@ -135,3 +135,12 @@ def test_what_the_first_release_saved_opens(name):
     assert relative_error(model(features), case["predictions"]) < 1e-12
     assert relative_error(model[0].predict_std(features), case["std"]) < 1e-9
     assert pickle.dumps(model).count(b"torch_nrlrg") == 1
+
+
+def test_format_1_opens():
+    case = torch.load(FIXTURES / "places_format_1.pt", weights_only=False)
+    loaded = stations().fitted().at(PLACES)
+    loaded.load_state_dict(case["state_dict"])
+    for cells in loaded, case["pickled"]:
+        assert relative_error(cells(case["features"]), case["predictions"]) < 1e-12
+        assert relative_error(cells.predict_std(case["features"]), case["std"]) < 1e-12
