@@ -23,7 +23,7 @@ data:
   init_args:
     num_inputs: 30
 trainer:
-  accelerator: cpu
+  accelerator: cpu  # any machine can run two processes; leave this out if you have two GPUs
   strategy: ddp
   devices: 2
   max_epochs: 300

@@ -22,7 +22,6 @@ data:
     num_inputs: 30
     snapshots: true
 trainer:
-  accelerator: cpu
   max_epochs: 100
   log_every_n_steps: 1
   default_root_dir: outputs/gnn

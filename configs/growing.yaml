@@ -24,7 +24,6 @@ data:
     complete_only: false
     num_nodes: 74
 trainer:
-  accelerator: cpu
   max_epochs: 80
   log_every_n_steps: 1
   default_root_dir: outputs/growing

@@ -24,7 +24,6 @@ data:
     window: 7
     horizon: 1
 trainer:
-  accelerator: cpu
   max_epochs: 300
   log_every_n_steps: 1
   default_root_dir: outputs/gru

@@ -17,7 +17,6 @@ data:
     num_inputs: 30
     kriging: true
 trainer:
-  accelerator: cpu
   max_epochs: 100
   log_every_n_steps: 1
   default_root_dir: outputs/kriging

@@ -19,7 +19,6 @@ data:
   init_args:
     num_inputs: 30
 trainer:
-  accelerator: cpu
   max_epochs: 1
   log_every_n_steps: 1
   default_root_dir: outputs/random_sigmoid

@@ -27,7 +27,6 @@ data:
     window: 12
     horizon: 3
 trainer:
-  accelerator: cpu
   max_epochs: 12
   check_val_every_n_epoch: 2
   log_every_n_steps: 10

@@ -15,7 +15,7 @@ data = WindowDataModule(weather.temperature, graph, window=7, horizon=1)
 
 head = NRLRGHead(16, graph, alpha=0.01, beta=0.1, bias=True, per_node=True, pooling=1.0)
 module = LRGModule(WindowGNN(1, 16, window=7), head, lr=0.01)
-trainer = L.Trainer(accelerator="cpu", max_epochs=8, logger=False, enable_checkpointing=False)
+trainer = L.Trainer(max_epochs=8, logger=False, enable_checkpointing=False)
 trainer.fit(module, data)
 (scores,) = trainer.test(module, data, verbose=False)
 

@@ -18,7 +18,7 @@ data = ArrayDataModule(weather.temperature[:, known], weather.temperature[:, wan
 
 module = LRGModule(MLP(30, 32), NRLRGHead(32, graph, beta=0.01, bias=True), objective="loo")
 callbacks = [EarlyStopping("val_rmse", patience=20), ModelCheckpoint("outputs", monitor="val_rmse")]
-trainer = L.Trainer(accelerator="cpu", max_epochs=100, callbacks=callbacks, logger=False)
+trainer = L.Trainer(max_epochs=100, callbacks=callbacks, logger=False)
 trainer.fit(module, data)
 (scores,) = trainer.test(module, data, ckpt_path="best", verbose=False)
 print(f"test RMSE: {scores['test_rmse']:.2f} °C")

@@ -10,7 +10,7 @@ from torch_nrlrg.lightning import LRGModule, WeatherDataModule
 # A checkpoint that knows the first 100 of 110 stations.
 L.seed_everything(0)
 data = WeatherDataModule(num_nodes=100)
-trainer = L.Trainer(accelerator="cpu", max_epochs=30, logger=False, enable_checkpointing=False)
+trainer = L.Trainer(max_epochs=30, logger=False, enable_checkpointing=False)
 trainer.fit(LRGModule(MLP(30, 32), NRLRGHead(32, beta=0.01, bias=True)), data)
 trainer.save_checkpoint("outputs/weather.ckpt")
 

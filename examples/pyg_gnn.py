@@ -13,7 +13,7 @@ days = USWeatherDataset(num_inputs=30)
 head = NRLRGHead(32, days.output_graph, beta=0.01, bias=True)
 module = LRGModule(GNN(1, 32, length_scale=8.0), head, objective="loo", lr=0.01)
 
-trainer = L.Trainer(accelerator="cpu", max_epochs=8, logger=False, enable_checkpointing=False)
+trainer = L.Trainer(max_epochs=8, logger=False, enable_checkpointing=False)
 trainer.fit(module, DataLoader(days[:300], batch_size=150, shuffle=True))
 (scores,) = trainer.test(module, DataLoader(days[300:], batch_size=100), verbose=False)
 print(f"test RMSE: {scores['test_rmse']:.2f} °C")

@@ -134,3 +134,8 @@ def test_half_precision(x, mixed, neighbours):
 def test_bad_input_is_refused(backbone, x, call, message):
     with pytest.raises(ValueError, match=message):
         call(backbone, x)
+
+
+def test_it_compiles(x):
+    backbone = WindowGNN(2, 8, window=4, neighbours=2).double()
+    assert torch.equal(torch.compile(backbone, backend="eager")(on_graph(x)), backbone(on_graph(x)))

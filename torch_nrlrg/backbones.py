@@ -5,7 +5,6 @@ the features up, which switches the ridge penalty off.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from numbers import Integral
@@ -17,6 +16,8 @@ from torch.nn.functional import silu
 
 from torch_nrlrg._input.edge_weights import edge_weights_of
 from torch_nrlrg._input.window_gaps import fill_gaps
+from torch_nrlrg._torch.devices import state_device
+from torch_nrlrg._torch.modes import eager
 
 __all__ = ["GNN", "GRU", "MLP", "RandomSigmoid", "WindowGNN"]
 
@@ -190,7 +191,7 @@ class GNN(_Backbone):
         self._check(data.x, "nodes")
         if data.pos.shape != (expected := (len(data.x), len(self.frequencies))):
             raise ValueError(f"pos must have shape {list(expected)}, got {list(data.pos.shape)}")
-        phases = data.pos.to(self.frequencies) @ self.frequencies
+        phases = data.pos.to(self.frequencies.dtype) @ self.frequencies
         places = torch.cat([phases.sin(), phases.cos()], -1)
         states = self.embedding(data.x) + self.place_embedding(places)
         if (weights := edge_weights_of(data)) is not None:
@@ -266,11 +267,11 @@ class WindowGNN(_Backbone):
         *samples, nodes, steps, width = data.x.shape
         # Nodes first: one sparse product then serves all N windows, with no message per edge.
         windows = data.x.reshape(-1, nodes, steps, width).permute(1, 0, 3, 2).contiguous()
-        shares = _neighbour_shares(data, nodes)
+        index, shares, edges = _neighbour_shares(data, nodes)
 
         def neighbour_mean(values: Tensor) -> Tensor:
             with torch.autocast(values.device.type, enabled=False):  # it has no sparse products
-                means = self.aggregation(values.flatten(1).to(shares.dtype), shares)
+                means = self.aggregation(values.flatten(1).to(shares.dtype), *edges)
             return means.view(values.shape).to(values.dtype)
 
         gaps = windows[:, :, 0].isnan()
@@ -283,7 +284,8 @@ class WindowGNN(_Backbone):
             states = states + silu(own(states) + nearby(neighbour_mean(states)))
         parts = [self.normalisation(self.output(states)), latest[:, :, 0]]
         if self.neighbours:
-            parts.insert(1, _by_neighbour(parts[0][..., :_PER_NEIGHBOUR], shares, self.neighbours))
+            told = parts[0][..., :_PER_NEIGHBOUR]
+            parts.insert(1, _by_neighbour(told, index, shares, self.neighbours))
         features = torch.cat(parts, -1)
         return features.transpose(0, 1).reshape(*samples, nodes, self.out_features)
 
@@ -313,33 +315,39 @@ class WindowGNN(_Backbone):
             )
 
 
-def _neighbour_shares(data: Any, nodes: int) -> Tensor:
-    """Sparse [M, M]: each row holds a node's incoming weights, scaled to a sum of 1."""
-    source, target = data.edge_index
+@eager
+def _neighbour_shares(data: Any, nodes: int) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """The matrix [M, M] whose rows hold a node's incoming weights, scaled to a sum of 1.
+
+    Returns its sorted indices [2, E], its values [E], and the arguments that give it to PyG.
+    """
+    source, target = data.edge_index.to(device := state_device(data.x.device))
     if (weights := edge_weights_of(data)) is None:
         weights = torch.ones_like(source)
     if weights.shape != source.shape or not (weights.isfinite() & (weights >= 0)).all():
         raise ValueError(f"the edges' weights must be {len(source)} finite numbers >= 0")
-    weights = weights.double()
+    weights = weights.to(device).double()
     totals = weights.new_zeros(nodes).index_add(0, target, weights)
     shares = weights / totals.masked_fill(totals == 0, 1)[target]
     shares = shares.to(torch.promote_types(data.x.dtype, torch.float32))
     index = torch.stack([target, source])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        matrix = torch.sparse_coo_tensor(index, shares, (nodes, nodes), check_invariants=False)
-        return matrix.to_sparse_csr()
+    matrix = torch.sparse_coo_tensor(
+        index, shares, (nodes, nodes), device=device, check_invariants=False
+    ).coalesce()
+    index, shares = (t.to(data.x.device, copy=True) for t in (matrix.indices(), matrix.values()))
+    # A device without sparse tensors sends a message along each edge.
+    edges = [matrix.to_sparse_csr()] if device == data.x.device else [index.flip(0), shares]
+    return index, shares, edges
 
 
-def _by_neighbour(values: Tensor, shares: Tensor, count: int) -> Tensor:
+def _by_neighbour(values: Tensor, index: Tensor, shares: Tensor, count: int) -> Tensor:
     """[M, N, D] to [M, N, count·D]: how each of a node's first neighbours differs from it.
 
     A weak edge counts for less, by the root of its share. Places left over hold zeros.
     """
-    nodes = torch.arange(len(shares), device=shares.device)
-    rows, columns = nodes.repeat_interleave(shares.crow_indices().diff()), shares.col_indices()
-    is_edge = (shares.values() > 0) & (rows != columns)
-    rows, columns, weights = rows[is_edge], columns[is_edge], shares.values()[is_edge]
+    nodes = torch.arange(len(values), device=values.device)
+    is_edge = (shares > 0) & (index[0] != index[1])
+    rows, columns, weights = index[0][is_edge], index[1][is_edge], shares[is_edge]
     ranks = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
     kept = ranks < count
     places, values = (rows[kept], ranks[kept]), values.contiguous()

@@ -62,6 +62,9 @@ def test_a_loop_of_ones_own_learns_what_each_node_does_differently():
         optimizer.step()
     assert losses[0] > 0.9  # one readout for all nodes cannot serve both signs
     assert losses[-1] < losses[0] / 5
+    module.head.set_graph(GRAPH[:5, :5])  # while the earlier losses are still held
+    module.loss((X[:, :5], targets[:, :5])).backward()
+    assert module._joint.layer.own_weight.grad.shape == (5, 1, WIDTH)
 
 
 @pytest.mark.parametrize(("targets", "batch_size"), [(Y, 1), (CHANNELS, 16)])

@@ -1,14 +1,17 @@
 """Takes batches apart, checks them and cuts them to some nodes, in each of their forms."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch_geometric.data import Batch, Data
+from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.utils import subgraph
 
+from torch_nrlrg._input.arrays import ArrayLike
+from torch_nrlrg._torch.devices import has_float64
 from torch_nrlrg.lightning._internals import rows_per_graph
 
 
@@ -42,12 +45,42 @@ def split_batch(batch: Any) -> tuple[Any, Tensor]:
     )
 
 
+def masked(inputs: Any, targets: Tensor, mask_name: str) -> Tensor:
+    """The targets, with gaps outside a PyG batch's mask of this name, and at padded nodes."""
+    if not isinstance(inputs, Data):
+        return targets
+    for name in (mask_name, "mask") if "adj" in inputs else (mask_name,):  # as ToDense stores it
+        if name not in inputs:
+            continue
+        mask = torch.as_tensor(inputs[name], device=targets.device)
+        shape = targets.shape if mask.numel() == targets.numel() else targets.shape[:2]
+        if mask.dtype != torch.bool or mask.numel() != shape.numel():
+            raise ValueError(
+                f"{name} must hold a bool for each node or entry of y, {list(targets.shape)} in "
+                f"this batch, got {mask.dtype} of shape {list(mask.shape)}"
+            )
+        mask = mask.reshape(*shape, *[1] * (targets.dim() - len(shape)))
+        targets = targets.where(mask, torch.nan)
+    return targets
+
+
+def check_order(n_id: ArrayLike, num_nodes: int) -> None:
+    """Refuse nodes that a loader has sampled or reordered, which it records in ``n_id``."""
+    numbers = torch.as_tensor(n_id).cpu()
+    if numbers.numel() % num_nodes or (numbers.reshape(-1, num_nodes).diff() <= 0).any():
+        raise ValueError(
+            "the batch's n_id shows sampled or reordered nodes, but every graph must have the "
+            f"head's {num_nodes} nodes, in the head's order. Use a loader of whole graphs, or "
+            "train in your own loop under NodeLinear, which takes n_id."
+        )
+
+
 def check_nodes(inputs: Data, num_nodes: int) -> None:
     """Refuse graphs of another size. The total alone would let 5 + 7 nodes pass for 6 + 6."""
     if not isinstance(inputs, Batch) and "ptr" not in inputs and inputs.num_nodes == num_nodes:
         return  # x may also be [M, ...] with four axes, such as an image for each node
     for number, size in enumerate(_sizes(inputs)):
-        if size != num_nodes > 0:
+        if size != num_nodes:
             raise ValueError(
                 f"every graph must have the head's {num_nodes} nodes, in the head's order, but "
                 f"graph {number} of the batch has {size}. Mark absent readings with NaN in y, "
@@ -58,8 +91,9 @@ def check_nodes(inputs: Data, num_nodes: int) -> None:
 def _sizes(data: Data) -> list[int]:
     if "ptr" in data:
         rows = rows_per_graph(data, "x")  # on the host, so a step need not wait for the device
-        is_by_node = rows is not None and rows.sum() == len(data.x) == len(data.batch)
-        return (rows if is_by_node else data.ptr.diff()).tolist()
+        if rows is None or not rows.sum() == len(data.x) == len(data.batch):
+            rows = data.ptr.diff()
+        return rows.tolist()
     if _is_dense(data):
         return [next(data[key] for key in ("x", "pos", "adj", *data.keys()) if key in data).size(1)]
     return [data.x.shape[1] if holds_windows(data) else data.num_nodes]
@@ -116,13 +150,22 @@ def windows_on_graph(x: Tensor, edge_index: Tensor, edge_weight: Tensor) -> Data
 
 
 def cast(inputs: Any, dtype: torch.dtype) -> Any:
-    """Floating-point inputs in ``dtype``. The caller's ``Data`` is not changed."""
+    """Floating-point inputs in ``dtype``."""
+    return _converted(inputs, lambda part: part.to(dtype) if part.is_floating_point() else part)
 
-    def convert(tensor: Tensor) -> Tensor:
-        return tensor.to(dtype) if tensor.is_floating_point() else tensor
 
-    if isinstance(inputs, Tensor):
-        return convert(inputs)
-    if isinstance(inputs, Data):
-        return copy.copy(inputs).apply(lambda value: apply_to_collection(value, Tensor, convert))
-    return apply_to_collection(inputs, Tensor, convert)
+def narrowed(batch: Any, device: torch.device) -> Any:
+    """With float32 in place of float64, if the device that it is to go to lacks that."""
+    if has_float64(device):
+        return batch
+    return _converted(batch, lambda part: part.float() if part.dtype == torch.float64 else part)
+
+
+def _converted(batch: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """With each tensor converted. The caller's ``Data`` is not changed."""
+    if isinstance(batch, Tensor):
+        return convert(batch)
+    if isinstance(batch, Data | HeteroData):
+        return copy.copy(batch).apply(lambda value: _converted(value, convert))
+    kinds = (Tensor, Data, HeteroData)
+    return apply_to_collection(batch, kinds, _converted, convert, allow_frozen=True)

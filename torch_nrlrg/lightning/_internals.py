@@ -21,9 +21,25 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.model_helpers import (
     _restricted_classmethod as restricted_classmethod,  # noqa: F401
 )
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.parsing import collect_init_args
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
+
+
+def is_instance(value: Any, *kinds: type) -> bool:
+    """Also of the twins of Lightning's classes, which the package ``pytorch_lightning`` has."""
+    names, twins = {kind.__name__ for kind in kinds}, ("pytorch_lightning.", "lightning_fabric.")
+    return isinstance(value, kinds) or any(
+        base.__name__ in names and base.__module__.startswith(twins) for base in type(value).__mro__
+    )
+
+
+def overrides(owner: Any, hook: str) -> bool:
+    """Whether a module or data module of either package has its own version of a data hook."""
+    hooks = (kind for kind in type(owner).__mro__ if kind.__name__ == "DataHooks")
+    return owner is not None and is_overridden(hook, owner, next(hooks))
+
 
 # Patches, where no public hook does the job.
 
@@ -138,6 +154,14 @@ def rows_per_graph(batch: Any, key: str) -> Tensor | None:
 def uncompiled(module: nn.Module) -> nn.Module:
     """The module whose ``forward`` has the real signature."""
     return getattr(module, "_orig_mod", module)
+
+
+def match_compiled_keys(state: dict[str, Any], module: nn.Module, prefix: str) -> None:
+    """Rename a ``state_dict``'s keys to the module's, whichever parts of either were compiled."""
+    own = module.state_dict(prefix=prefix, keep_vars=True)
+    names = {key.replace("._orig_mod.", "."): key for key in own}
+    for key in list(state):
+        state[names.get(key.replace("._orig_mod.", "."), key)] = state.pop(key)
 
 
 def is_saved(module: nn.Module, buffer: str) -> bool:

@@ -198,3 +198,24 @@ def test_stations_that_move_are_refused():
     moving = stations_file(**dict.fromkeys(("lat", "lon"), (("time", "station"), X[0])))
     with pytest.raises(ValueError, match="one value for each station"):
         knn_graph(moving, metric="geodesic")
+
+
+@each_convention
+def test_the_covariates_of_windows(convention):
+    time, station, coordinates = convention
+    readings = labelled(T[..., 0], (time, station), coordinates).to_dataset()
+    for values, given in (
+        (X, labelled(X, (time, station, "input"), coordinates)),
+        (X[..., :1], labelled(X[..., 0], (time, station), coordinates)),
+    ):
+        windows = WindowDataModule(readings, A, covariates=given, window=2, split=(1, 0))
+        expected = np.dstack([T[..., :1], values])[-2:].swapaxes(0, 1)
+        np.testing.assert_array_equal(windows.latest().x[0], expected)
+
+
+@pytest.mark.parametrize("dims", [("time", "input"), ("time", "station", "input")])
+def test_inputs_are_served_as_they_were_trained(dims):
+    values = X if len(dims) == 3 else X[:, 0]
+    inputs = labelled(values, dims, order=(1, 0, 2))
+    scaler = ArrayDataModule(inputs, labelled(T[..., 0], ("time", "station")), split=(1, 0)).scaler
+    assert_close(scaler(inputs), scaler(values))

@@ -82,9 +82,6 @@ class Labelled:
 
         return self._with_best(0, rank)
 
-    def time_first(self, among: object) -> "Labelled":
-        return self.samples_first()
-
     def nodes_second(self, names: Index | None = None, count: int | None = None) -> "Labelled":
         """With the xarray dimension of nodes after that of the samples, which is in front."""
         return self.placed(1, names, count, int, skip=0)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+import pytorch_lightning
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor, nn
@@ -17,7 +18,7 @@ from torch_nrlrg._input.labels.index import taken
 from torch_nrlrg._input.numbers import non_negative
 from torch_nrlrg.graph._adjacency.forms import GraphLike
 from torch_nrlrg.head import NRLRGHead
-from torch_nrlrg.lightning._batches import of_nodes
+from torch_nrlrg.lightning._batches import narrowed, of_nodes
 from torch_nrlrg.lightning._data.labels import DataLabels, InputLabels, Orders, paired
 from torch_nrlrg.lightning._data.network import Network
 from torch_nrlrg.lightning._data.rows import Rows, already_collated, read_array, read_source
@@ -25,11 +26,12 @@ from torch_nrlrg.lightning._data.sampler import SharedBatches
 from torch_nrlrg.lightning._data.scaler import Scaler
 
 
-class ArrayDataModule(LightningDataModule):
+class ArrayDataModule(LightningDataModule, pytorch_lightning.LightningDataModule):  # type: ignore[misc]
     """Splits samples in time order into training, validation and test rows.
 
     Batches are ``(inputs, targets)`` in the caller's units; prediction runs on the test rows.
     Frames are aligned by their labels: with each other, with the graph, and with a trained model.
+    It serves the trainers of both ``lightning`` and ``pytorch_lightning``.
 
     Args:
         inputs: [N, ..., F], oldest first: a tensor, array, frame or .npy file. Or, without
@@ -146,7 +148,9 @@ class ArrayDataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         sampler = SharedBatches(self.datasets["train"], self.batch_size, *self._ranks(), self.seed)
         if self.trainer is not None:  # workers draw the order before Lightning sets the epoch
-            sampler.set_epoch(self.trainer.current_epoch)
+            # A checkpoint from an epoch's last batch still has that epoch as its current one.
+            epochs: Any = self.trainer.fit_loop.epoch_progress.current
+            sampler.set_epoch(epochs.started if self.trainer.is_last_batch else epochs.processed)
         return self._loader("train", sampler.share, sampler)
 
     def val_dataloader(self) -> DataLoader:
@@ -159,10 +163,22 @@ class ArrayDataModule(LightningDataModule):
         return self._loader("test", self.batch_size, None)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        if self._is_example(batch):
-            return batch
-        # Here and not in the loaders, whose workers would not see the graph grow.
-        (inputs, targets), orders = batch, self._orders
+        if (trainer := self.trainer) is None or trainer.lightning_module is None:
+            return self._served_batch(*batch)
+        # Lightning passes the module's example through this hook too.
+        if batch is not trainer.lightning_module.example_input_array:
+            batch = self._served_batch(*batch)
+        return narrowed(batch, trainer.strategy.root_device)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"num_nodes": self.num_nodes}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.num_nodes = state_dict["num_nodes"]
+
+    def _served_batch(self, inputs: Any, targets: Tensor) -> tuple[Any, Tensor]:
+        """Cut here and not in the loaders, whose workers would not see the graph grow."""
+        orders = self._orders
         if orders.columns is not None:
             inputs = inputs[..., orders.columns]
         if orders.channels is not None:
@@ -173,12 +189,6 @@ class ArrayDataModule(LightningDataModule):
         if self._cuts_inputs:
             inputs = of_nodes(inputs, nodes, self.max_nodes)
         return inputs, targets[:, nodes]
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"num_nodes": self.num_nodes}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.num_nodes = state_dict["num_nodes"]
 
     def _served_nodes(self) -> np.ndarray:
         order = self._orders.nodes
@@ -198,11 +208,6 @@ class ArrayDataModule(LightningDataModule):
 
     def _give_labels(self, head: NRLRGHead) -> None:
         self._labels.give_to(head, self._served_nodes(), self._orders.channels)
-
-    def _is_example(self, batch: Any) -> bool:
-        """Lightning passes the module's ``example_input_array`` through the hooks for batches."""
-        module = None if self.trainer is None else self.trainer.lightning_module
-        return module is not None and batch is module.example_input_array
 
     def _ranks(self) -> tuple[int, int]:
         """The number of processes, and the rank of this one."""

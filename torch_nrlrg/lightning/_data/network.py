@@ -2,20 +2,18 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch_geometric.data import Data
-from torch_geometric.utils import from_scipy_sparse_matrix
 
 from torch_nrlrg import graph as graphs
 from torch_nrlrg._head.interface import graph_of, metadata_of, update_metadata
 from torch_nrlrg._head.metadata import Metadata
 from torch_nrlrg._input.labels.index import Index
-from torch_nrlrg.graph._adjacency.forms import GraphLike
+from torch_nrlrg.graph._adjacency.forms import GraphLike, public_graph
 from torch_nrlrg.graph._adjacency.structure import Graph
-from torch_nrlrg.graph._kriging.builder import graph_of_positions
 from torch_nrlrg.graph._kriging.parents import ParentGraph
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning._data.rows import read_array
@@ -60,21 +58,16 @@ class Network:
         count = head.num_nodes
         if not head.per_node or not 0 < count <= self.graph.num_nodes:
             return False
-        own, heads = self.graph.matrix[:count, :count], graph_of(head).matrix
+        own, heads = self.graph.as_given[:count, :count], graph_of(head).as_given
         return bool(abs(own - heads).max() <= _SAME_WEIGHTS * heads.max())
 
     def as_data(self) -> Data:
         if isinstance(self.graph, ParentGraph):
             raise ValueError("a kriging graph has no edges for a backbone: use knn_graph here")
-        index, weights = from_scipy_sparse_matrix(self.graph.matrix.copy())
-        return Data(edge_index=index, edge_weight=weights, num_nodes=self.graph.num_nodes)
+        return public_graph(self.graph, None, None)
 
     def for_users(self) -> Data | graphs.KrigingGraph:
-        graph = self.graph
-        if not isinstance(graph, ParentGraph):
-            return self.as_data()
-        positions = replace(graph.positions, names=self.metadata.names.nodes)
-        return graph_of_positions(positions, graph.k, graph.kernel)
+        return public_graph(self.graph, None, self.metadata.names.nodes)
 
     def check_can_grow(self, head: NRLRGHead) -> None:
         own, others = graph_of(head).positions, self.graph.positions

@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from torch_geometric.data import Data
 
 from torch_nrlrg._input.arrays import as_tensor
-from torch_nrlrg._input.labels.containers import read_labelled
+from torch_nrlrg._input.labels.dimensions import Role
 from torch_nrlrg._input.labels.index import Index
+from torch_nrlrg._input.labels.names import Names, Shape
 from torch_nrlrg._input.labels.saved import labels_entry, load_labels
+from torch_nrlrg._torch.devices import sent, state_device, widened
 from torch_nrlrg.lightning._data.labels import COLUMNS
 
 
@@ -25,6 +27,7 @@ class Scaler(nn.Module):
     mean: Tensor
     std: Tensor
     columns: Index | None = None
+    _narrowed: Tensor | None = None  # the mean and std on a device that cannot hold the buffers
 
     def __init__(self) -> None:
         super().__init__()
@@ -39,7 +42,7 @@ class Scaler(nn.Module):
         count, origin = 0, None
         total = squares = torch.zeros((), dtype=torch.float64)
         for inputs in batches:
-            rows = _values(inputs).double().flatten(0, -2)
+            rows = widened(_values(inputs)).flatten(0, -2)
             # Sums about the first row do not cancel, however far the values are from zero.
             origin = rows[0] if origin is None else origin
             rows = rows - origin
@@ -49,18 +52,21 @@ class Scaler(nn.Module):
             raise ValueError("the training inputs must be finite; only targets may have gaps")
         std = (squares / count - (total / count) ** 2).clamp(min=0).sqrt()
         self.mean, self.std = origin + total / count, std.masked_fill(std == 0, 1)
-        return self
+        return self._move(_values(inputs).device)
 
     def as_tensor(self, inputs: Any, nodes: Index | None = None) -> Any:
         """An array or frame as a tensor, in the order of training. Anything else stays as it is."""
         if not (isinstance(inputs, np.ndarray) or hasattr(inputs, "to_numpy")):
             return inputs
-        table = read_labelled("inputs", inputs).aligned(-1, self.columns, COLUMNS)
+        table = Names(self.columns).read_features(inputs, Shape(len(self.mean) or None, 0))
+        if len(table.dims) > 2 and table.dims[0].role == Role.NODES:
+            table = table.samples_first()
+        table = table.aligned(-1, self.columns, COLUMNS)
         if self.columns is not None:
             table.check_length("inputs", -1, len(self.columns), self.columns)
         if len(table.axes) > 2:
             table = table.aligned(1, nodes, "the inputs' nodes")
-        return as_tensor("inputs", table.values).to(self.mean.device)
+        return sent(as_tensor("inputs", table.values), self._device)
 
     def forward(self, inputs: Any) -> Any:
         inputs = self.as_tensor(inputs)
@@ -73,7 +79,8 @@ class Scaler(nn.Module):
                 f"got {list(values.shape)}. If that was on windows, pass data.latest()."
             )
         dtype = values.dtype if values.is_floating_point() else torch.float32
-        scaled = ((values - self.mean) / self.std).to(dtype)
+        mean, std = (self.mean, self.std) if self._narrowed is None else self._narrowed
+        scaled = ((values - mean) / std).to(dtype)
         if isinstance(inputs, Tensor):
             return scaled
         inputs = copy.copy(inputs)
@@ -82,8 +89,16 @@ class Scaler(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow a move to another device, and ignore a cast."""
-        device = fn(self.mean.new_empty(0)).device
-        self.mean, self.std = self.mean.to(device), self.std.to(device)
+        return self._move(fn(torch.empty(0, dtype=torch.float32, device=self._device)).device)
+
+    @property
+    def _device(self) -> torch.device:
+        return (self.mean if self._narrowed is None else self._narrowed).device
+
+    def _move(self, device: torch.device) -> Self:
+        self.mean, self.std = widened(self.mean, device), widened(self.std, device)
+        is_apart = state_device(device) != device
+        self._narrowed = sent(torch.stack([self.mean, self.std]), device) if is_apart else None
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -104,6 +119,7 @@ class Scaler(nn.Module):
             if prefix + name in state_dict:
                 setattr(self, name, self.mean.new_empty(state_dict[prefix + name].shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
+        self._move(self._device)
 
 
 def _values(inputs: Any) -> Tensor:

@@ -33,6 +33,8 @@ class Series:
     @classmethod
     def read(cls, readings: ArrayLike, covariates: ArrayLike, graph: GraphLike) -> "Series":
         table = _table("readings", readings)
+        if table.dims and table.values.shape[2:] == (1,):  # a Dataset of one variable
+            table = Labelled(table.values[..., 0], table.axes[:2], table.dims[:2])
         if table.values.dim() != 2 or not table.values.numel():
             raise ValueError(f"readings must have shape [time, M], got {list(table.values.shape)}")
         if table.axes and (fault := time_axis_fault(table.axes[0], even=True)):
@@ -106,7 +108,7 @@ def _table(name: str, value: ArrayLike) -> Labelled:
         )
     if not values.is_floating_point():
         values = values.to(torch.get_default_dtype())
-    return replace(table, values=values).time_first(table.dims)
+    return replace(table, values=values).samples_first().nodes_second()
 
 
 def _aligned(covariates: Labelled, readings: Labelled) -> Labelled:
@@ -115,7 +117,8 @@ def _aligned(covariates: Labelled, readings: Labelled) -> Labelled:
     if times is not None and (own := covariates.names(0)) is not None and not same_set(own, times):
         raise ValueError("readings and covariates must have the same index; align the frames first")
     covariates = covariates.with_rows(times, "the covariates' rows")
-    if len(covariates.axes) == 2 and same_set(covariates.names(1), stations):  # one per station
+    per_station = same_set(covariates.names(1), stations) or covariates.dims == readings.dims != ()
+    if len(covariates.axes) == 2 and per_station:
         covariates = Labelled(covariates.values[..., None], (*covariates.axes, None))
     if covariates.values.dim() == 3:
         covariates = covariates.aligned(1, stations, "the covariates' nodes")

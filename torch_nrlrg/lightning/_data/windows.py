@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from torch_geometric.data import Data
 
@@ -110,10 +110,8 @@ class WindowDataModule(ArrayDataModule):
             )
         return super().train_dataloader()
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        if self._is_example(batch):
-            return batch
-        return self._served(batch[0]), batch[1][:, self._served_nodes()]
+    def _served_batch(self, inputs: Any, targets: Tensor) -> tuple[Any, Tensor]:
+        return self._served(inputs), targets[:, self._served_nodes()]
 
     def _serve(self, module: nn.Module, head: NRLRGHead) -> None:
         super()._serve(module, head)

@@ -44,7 +44,7 @@ def call_backbone(backbone: nn.Module, inputs: Any) -> Tensor:
 
 def describe(backbone: nn.Module) -> dict[str, Any]:
     """What a checkpoint keeps to rebuild it from."""
-    kind = type(backbone)
+    kind = type(backbone := uncompiled(backbone))
     known = _REBUILDABLE.get(kind.__name__) is kind
     arguments = getattr(backbone, "arguments", {}) if known else None
     return {"name": kind.__name__, "arguments": arguments}

@@ -112,10 +112,14 @@ class JointLoss(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         for name, tensor in self.state_dict(prefix=prefix, keep_vars=True).items():
-            if name in state_dict:
+            if name in state_dict and state_dict[name].shape != tensor.shape:
                 _replace(tensor, state_dict[name])
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def _replace(tensor: Any, values: Tensor) -> None:
-    tensor.grad, tensor.data = None, values.detach().to(tensor, copy=True)
+    """Give it another shape, and keep its identity."""
+    values = values.detach().to(tensor, copy=True)
+    if isinstance(tensor, nn.Parameter):
+        values = nn.Parameter(values, tensor.requires_grad)
+    torch.utils.swap_tensors(tensor, values)

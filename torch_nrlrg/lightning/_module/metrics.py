@@ -1,10 +1,16 @@
 """The errors that are logged, over all readings and with gaps skipped."""
 
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+
+from torch_nrlrg._torch.devices import state_device, widened
+from torch_nrlrg._torch.modes import eager
+from torch_nrlrg.lightning._data.sampler import unpadded_length
 
 
 class _SquaredError(Metric):
@@ -25,11 +31,16 @@ class _SquaredError(Metric):
                 f"targets must have the predictions' shape {list(predictions.shape)}, "
                 f"got {list(targets.shape)}"
             )
-        seen = ~targets.isnan()
-        readings = targets[seen].double()
-        errors = predictions.detach()[seen].double() - readings
-        # Not in place: a cast of the parent module may have narrowed the empty sums.
-        self.sums = self.sums + torch.stack([errors @ errors, readings @ readings, seen.sum()])
+        seen = ~(targets := widened(targets)).isnan()
+        readings = targets[seen]
+        errors = widened(predictions.detach())[seen] - readings
+        sums = torch.stack([errors @ errors, readings @ readings, seen.sum()])
+        self.sums = widened(self.sums, sums.device) + sums
+
+    def _apply(self, fn: Callable, exclude_state: Sequence[str] = "") -> Any:
+        """Follow a move as far as float64 can, and ignore a cast."""
+        device = state_device(fn(torch.empty(0, dtype=torch.float32, device=self.device)).device)
+        return super()._apply(lambda tensor: tensor.to(device), exclude_state)
 
 
 class NMSE(_SquaredError):
@@ -44,3 +55,40 @@ class RMSE(_SquaredError):
 
     def compute(self) -> Tensor:
         return (self.sums[0] / self.sums[2]).sqrt()
+
+
+class Scores:
+    """Logs the errors over all of a stage's loaders and, if there are several, over each.
+
+    Lightning computes a logged metric when the epoch ends, so a module needs no hook for that.
+    """
+
+    def __init__(self) -> None:
+        self.metrics: dict[str, dict[str, Metric]] = defaultdict(_metrics)  # by the names' suffix
+        self.rows_seen: Counter[int] = Counter()
+
+    @eager
+    def log(
+        self, module: Any, stage: str, predictions: Tensor, targets: Tensor, batch: int, loader: int
+    ) -> None:
+        """Add a batch, given its number and that of its loader."""
+        if batch == loader == 0:
+            self.metrics.clear()  # Lightning resets them too, but not after an interruption
+        if batch == 0:
+            self.rows_seen[loader] = 0
+        trainer = module.trainer
+        sizes = trainer.num_test_batches if stage == "test" else trainer.num_val_batches
+        length = unpadded_length(getattr(trainer, f"{stage}_dataloaders"), loader)
+        real = slice(None if length is None else max(0, length - self.rows_seen[loader]))
+        self.rows_seen[loader] += len(targets)
+        for suffix in ("", f"/dataloader_idx_{loader}") if len(sizes) > 1 else ("",):
+            for name, metric in self.metrics[suffix].items():
+                metric.update(predictions[real], targets[real])
+                # Lightning computes a loader's metrics as it ends, so the total goes with the last.
+                if suffix or not any(sizes[loader + 1 :]):
+                    key, shown = f"{stage}_{name}{suffix}", name == "rmse"
+                    module.log(key, metric, shown, metric_attribute=key, add_dataloader_idx=False)
+
+
+def _metrics() -> dict[str, Metric]:
+    return {"nmse_db": NMSE(), "rmse": RMSE()}

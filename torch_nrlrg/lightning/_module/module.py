@@ -1,7 +1,6 @@
 """The LightningModule that joins a backbone to the head."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from itertools import chain
 from typing import Any, Literal, Self, get_args
@@ -11,21 +10,21 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
 from torch_geometric.data import Data
-from torchmetrics import MetricCollection
 
 from torch_nrlrg._head.interface import metadata_of, set_network
+from torch_nrlrg._torch.devices import sent, widened
 from torch_nrlrg._torch.distributed import Group, report_failure, total
 from torch_nrlrg._torch.modes import eager
 from torch_nrlrg.head import NRLRGHead
 from torch_nrlrg.lightning import _batches, _internals
 from torch_nrlrg.lightning._data import ArrayDataModule
 from torch_nrlrg.lightning._data.labels import aligned
-from torch_nrlrg.lightning._data.sampler import group_of, unpadded_length
+from torch_nrlrg.lightning._data.sampler import group_of
 from torch_nrlrg.lightning._data.scaler import Scaler
 from torch_nrlrg.lightning._module import settings
 from torch_nrlrg.lightning._module.backbone import call_backbone, describe, rebuild
 from torch_nrlrg.lightning._module.joint import JointLoss
-from torch_nrlrg.lightning._module.metrics import NMSE, RMSE
+from torch_nrlrg.lightning._module.metrics import Scores
 from torch_nrlrg.lightning._module.settings import BACKBONE, PENALTIES, optimizer_setting, setting
 from torch_nrlrg.lightning._refit import staleness
 from torch_nrlrg.lightning._refit.callback import RefitHead, callbacks_of
@@ -38,7 +37,8 @@ class LRGModule(LightningModule):
 
     Batches are ``(inputs, targets)`` or PyG batches with ``y``. Targets are [N, M] or [N, M, C],
     with NaN for gaps. They are never scaled, so predictions, metrics and ``head.grow`` are in the
-    caller's units. Inputs are standardised if an ``ArrayDataModule`` supplies a scaler.
+    caller's units. Inputs are standardised if an ``ArrayDataModule`` supplies a scaler. A PyG
+    batch's ``train_mask``, ``val_mask`` and ``test_mask`` choose the readings for each stage.
 
     Args:
         backbone: Maps a batch's inputs to features [N, K], or for a head with ``per_node`` to
@@ -66,6 +66,7 @@ class LRGModule(LightningModule):
     # For each setting, the value that __init__ was given and the one that hparams noted.
     _given_settings: dict[str, tuple[Any, Any]] = {}  # noqa: RUF012
     _passed_on: tuple[tuple[str, Any], ...] = ()  # the settings that a subclass chose by itself
+    _mask_name = "train_mask"  # of a PyG batch; another only while a batch is scored
     _staleness_check: staleness.Check | None = None
     _is_trained = True  # so it keeps its scaling; modules of earlier releases count as trained
     _adds_refit = False  # so if the trainer has no RefitHead, a tuner has taken it away for a sweep
@@ -115,8 +116,7 @@ class LRGModule(LightningModule):
         if self._is_complete:
             _check_widths(self.backbone, self.head)
             self._check_objective()
-        self.errors = MetricCollection({"nmse_db": NMSE(), "rmse": RMSE()}, compute_groups=False)
-        self._rows_seen: Counter[int] = Counter()
+        self._scores = Scores()
         self._note_penalties()
         self.register_load_state_dict_post_hook(_after_loading)
 
@@ -126,7 +126,7 @@ class LRGModule(LightningModule):
             staleness.watch(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"_scores": Scores()} | state)  # earlier releases had none
         staleness.watch(self)
 
     def forward(self, inputs: Any) -> Tensor:
@@ -157,7 +157,7 @@ class LRGModule(LightningModule):
         """
         self._check_nodes(_batches.inputs_of(batch))
         inputs, targets = _batches.split_batch(batch)
-        return self.features(inputs), targets
+        return self.features(inputs), _batches.masked(inputs, targets, self._mask_name)
 
     def loss(self, batch: Any) -> Tensor:
         """The objective on this batch, joined with those of the other ranks."""
@@ -178,20 +178,23 @@ class LRGModule(LightningModule):
         solution = self.head.solve(features[:cut], targets[:cut], group=group, **penalties)
         return _mean_squared_error(solution(features[cut:]), targets[cut:], group)
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        if not self._is_trainable:
-            return torch.zeros((), device=self.device, requires_grad=True)  # only the refit counts
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
+        if not self._is_trainable:  # only the refit counts
+            # A gradient scaler refuses a step without gradients, and Lightning warns of None.
+            scales = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+            return None if scales else torch.zeros((), device=self.device, requires_grad=True)
         loss = self.loss(batch)
         self._log_loss(loss)
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        trainer, (features, targets) = self.trainer, self._samples(batch)
-        loaders: Any = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
-        length = unpadded_length(loaders, dataloader_idx)
-        real = slice(None if length is None else max(0, length - self._rows_seen[dataloader_idx]))
-        self._rows_seen[dataloader_idx] += len(targets)
-        self.errors.update(self._use_fit(features)[real], targets[real])
+        stage = "test" if self.trainer.testing else "val"
+        self._mask_name = f"{stage}_mask"
+        try:
+            features, targets = self._samples(batch)
+        finally:
+            self._mask_name = "train_mask"
+        self._scores.log(self, stage, self._use_fit(features), targets, batch_idx, dataloader_idx)
 
     test_step = validation_step
 
@@ -207,18 +210,9 @@ class LRGModule(LightningModule):
             return self(_batches.inputs_of(batch))  # without targets, as in a direct call
         return self._use_fit(features)
 
-    def on_validation_epoch_start(self) -> None:
-        self.errors.reset()
-        self._rows_seen.clear()
-
-    on_test_epoch_start = on_validation_epoch_start
-
-    def on_validation_epoch_end(self) -> None:
-        stage = "test" if self.trainer.testing else "val"
-        for name, value in self.errors.compute().items():
-            self.log(f"{stage}_{name}", value, prog_bar=name == "rmse", sync_dist=True)
-
-    on_test_epoch_end = on_validation_epoch_end
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        batch = _batches.narrowed(batch, torch.device(device))
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def before_refit(self) -> None:
         for name, value in self._penalties().items():
@@ -238,7 +232,13 @@ class LRGModule(LightningModule):
         groups = [{"params": weights, "weight_decay": self.weight_decay}]
         if self.log_penalties is not None:
             groups.append({"params": [self.log_penalties], "lr": self.penalty_lr})
-        return torch.optim.AdamW(groups, self.lr, weight_decay=0.0)
+        # In float16, AdamW's own eps and the squares of small gradients are 0.
+        eps = 1e-3 if any(p.dtype == torch.float16 for p in weights) else 1e-8
+        return torch.optim.AdamW(groups, self.lr, eps=eps, weight_decay=0.0)
+
+    def configure_gradient_clipping(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
+        if self._is_trainable:  # clipping by value fails without gradients
+            super().configure_gradient_clipping(optimizer, *args, **kwargs)
 
     def configure_callbacks(self) -> list[Callback]:
         self._adds_refit = True
@@ -299,6 +299,7 @@ class LRGModule(LightningModule):
             self.head = NRLRGHead(int(state["head.in_features"]))
         if not hasattr(self, "backbone"):
             self.backbone = rebuild(checkpoint["backbone"])
+        _internals.match_compiled_keys(state, self.backbone, "backbone.")
         if "_joint.moments" in state:  # the checkpoint's objective need not be this module's
             self._add_joint_loss()
         elif hasattr(self, "_joint"):
@@ -342,7 +343,13 @@ class LRGModule(LightningModule):
 
     def _check_nodes(self, inputs: Any) -> None:
         """``features`` takes any graph, as a newcomer's are needed before the head has grown."""
-        if isinstance(inputs, Data) and self._is_complete and self.head.per_node:
+        if not (isinstance(inputs, Data) and self._is_complete and self.head.num_nodes):
+            return
+        # With shared features, n_id describes the head's nodes only if y has a row for each.
+        numbers = inputs.get("n_id")
+        if numbers is not None and (self.head.per_node or len(inputs.get("y", ())) == len(numbers)):
+            _batches.check_order(numbers, self.head.num_nodes)
+        if self.head.per_node:
             _batches.check_nodes(inputs, self.head.num_nodes)
 
     def _check_objective(self) -> None:
@@ -395,7 +402,7 @@ class LRGModule(LightningModule):
     def _penalties(self) -> dict[str, Tensor]:
         if self.log_penalties is None:
             return {}
-        return dict(zip(("alpha", "beta"), self.log_penalties.double().exp(), strict=True))
+        return dict(zip(("alpha", "beta"), widened(self.log_penalties).exp(), strict=True))
 
     def _samples(self, batch: Any, group: Group = None) -> tuple[Tensor, Tensor]:
         """Features and targets with one row for each sample."""
@@ -411,7 +418,9 @@ class LRGModule(LightningModule):
     @eager
     def _log_loss(self, loss: Tensor) -> None:
         """Lightning's ``log`` fails under ``torch.compile``."""
-        self.log("train_loss", loss, prog_bar=True, batch_size=1)
+        # The progress bar reads each loss back from the device, and "joint" must not wait.
+        shown = loss.is_cpu or setting(self, "objective") != "joint"
+        self.log("train_loss", loss, prog_bar=shown, batch_size=1)
 
 
 def _check_widths(backbone: nn.Module, head: NRLRGHead) -> None:
@@ -436,10 +445,10 @@ def _log_penalties(head: NRLRGHead | None) -> Tensor:
 
 def _mean_squared_error(predictions: Tensor, targets: Tensor, group: Group) -> Tensor:
     """The error over the readings of all ranks' batches, the same on every rank."""
-    gaps = targets.isnan()
-    errors = (predictions.double() - targets).masked_fill(gaps, 0)
+    gaps = (targets := widened(targets)).isnan()
+    errors = (widened(predictions) - targets).masked_fill(gaps, 0)
     squares, count = total(torch.stack([errors.square().sum(), (~gaps).sum()]), group)
-    return (squares / count.clamp(min=1)).to(predictions.dtype)
+    return sent(squares / count.clamp(min=1), predictions.device).to(predictions.dtype)
 
 
 def _after_loading(module: LRGModule, keys: Any) -> None:

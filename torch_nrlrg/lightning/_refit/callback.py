@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable, Generator
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import torch.distributed as dist
@@ -102,7 +102,12 @@ class RefitHead(Callback):
             pl_module.before_refit()  # type: ignore[operator]
         rows_before, bar = head.num_samples, trainer.progress_bar_callback
         quiet = not getattr(bar, "is_enabled", bar)
-        with silenced(quiet), closing(self.batches(trainer, pl_module)) as batches:
+        with silenced(quiet), ExitStack() as stack:
+            # When a run ends, Lightning moves the module to the CPU, which NCCL cannot send from.
+            if group is not None and pl_module.device != trainer.strategy.root_device:
+                stack.callback(pl_module.to, pl_module.device)
+                pl_module.to(trainer.strategy.root_device)
+            batches = stack.enter_context(closing(self.batches(trainer, pl_module)))
             head.fit_batches(batches, group=group)
         if isinstance(data.datamodule, ArrayDataModule) and self.loader is None:
             data.datamodule._give_labels(head)
@@ -163,8 +168,8 @@ class RefitHead(Callback):
         return data
 
 
-def callbacks_of(trainer: Any, kind: Any) -> list[Any]:
-    return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
+def callbacks_of(trainer: Any, *kinds: type) -> list[Any]:
+    return [callback for callback in trainer.callbacks if _internals.is_instance(callback, *kinds)]
 
 
 def _match_data_module(trainer: Trainer, module: LightningModule) -> None:
@@ -188,14 +193,14 @@ def _check_setup(trainer: Trainer, module: LightningModule) -> None:
             f"RefitHead needs a method {type(module).__name__}.features_and_targets(batch) "
             "that returns the head's features and targets"
         )
-    for callback in callbacks_of(trainer, (StochasticWeightAveraging, WeightAveraging)):
+    for callback in callbacks_of(trainer, StochasticWeightAveraging, WeightAveraging):
         raise ValueError(
             f"{type(callback).__name__} averages or swaps every buffer, but the head's are "
             "solved for, and change shape. Average the backbone alone, with "
             "torch.optim.swa_utils.AveragedModel(module.backbone), and load the result into "
             "it: the head is then refitted. See 'Weight averaging' in docs/troubleshooting.md."
         )
-    if isinstance(trainer.strategy, FSDPStrategy | ModelParallelStrategy):
+    if _internals.is_instance(trainer.strategy, FSDPStrategy, ModelParallelStrategy):
         raise ValueError(
             f"RefitHead cannot run under {type(trainer.strategy).__name__}: a sharded backbone "
             "needs the same number of batches on every rank. Use strategy='ddp', or a loop of "

@@ -89,7 +89,7 @@ def _known_rows(sampler: Any, limit: int | None) -> Any:
         return sampler.weights.nonzero()[:, 0].tolist()
     if kind is data.SubsetRandomSampler:
         return sorted(set(map(_key, sampler.indices)))
-    if kind is DistributedSamplerWrapper:
+    if kind.__name__ == DistributedSamplerWrapper.__name__:  # or its twin in lightning_fabric
         return _known_rows(wrapped_sampler(sampler), None if sampler.shuffle else limit)
     if kind is SharedBatches or (kind is data.DistributedSampler and sampler.shuffle):
         return range(len(sampler.dataset))

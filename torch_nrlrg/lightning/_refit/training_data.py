@@ -11,7 +11,6 @@ import torch
 from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
@@ -41,7 +40,7 @@ class TrainingData:
         """Refuse a loader whose rows are not certain."""
         loader, limit, group = self.loader, self._limit(trainer), group_of(trainer)
         parts = list(loader.values()) if isinstance(loader, Mapping) else loader
-        if isinstance(loader, CombinedLoader) or (
+        if _internals.is_instance(loader, CombinedLoader) or (
             isinstance(parts, list | tuple)
             and (self.in_training or any(isinstance(part, _LOADERS) for part in parts))
         ):
@@ -116,13 +115,13 @@ class TrainingData:
         """A batch after the hooks and ``features_and_targets``, as in validation."""
 
         def hook(name: str) -> Any:
-            owner = self.datamodule if is_overridden(name, self.datamodule) else module
+            owner = self.datamodule if _internals.overrides(self.datamodule, name) else module
             return getattr(owner, name)
 
         with _validating(trainer, module), torch.no_grad():
             batch = hook("on_before_batch_transfer")(_converted(batch, trainer), 0)
             # Not the trainer's device: when fit ends, Lightning moves the module to the CPU.
-            batch = hook("transfer_batch_to_device")(batch, find_head(module).W.device, 0)
+            batch = hook("transfer_batch_to_device")(batch, module.device, 0)
             batch = hook("on_after_batch_transfer")(batch, 0)
             with trainer.precision_plugin.val_step_context():
                 return module.features_and_targets(batch)
@@ -132,10 +131,10 @@ def find_training_data(trainer: Trainer, earlier: TrainingData | None) -> Traini
     """The loader that training last used, or else the one that it would use."""
     datamodule: Any = getattr(trainer, "datamodule", None)
     source = _internals.training_source(trainer)
-    if not isinstance(source, LightningModule | LightningDataModule):
+    if not _internals.is_instance(source, LightningModule, LightningDataModule):
         return earlier if source is None else TrainingData(source, datamodule)
     same_source = earlier is not None and earlier.datamodule is datamodule
-    if same_source or not is_overridden("train_dataloader", source):
+    if same_source or not _internals.overrides(source, "train_dataloader"):
         return earlier
     with same_random_numbers():
         try:
