@@ -72,7 +72,7 @@ def test_the_gradient_returns_to_the_edges(device, dense):
     assert relative_error(found.cpu(), gradient("cpu")) < 1e-5
 
 
-@pytest.mark.parametrize("build", [knn_graph, kernel_graph])
+@pytest.mark.parametrize("build", [knn_graph, kernel_graph, kriging_graph])
 def test_a_default_device_leaves_graphs_on_the_host(device, build):
     with torch.device(device):
         graph = build(PLACES.tolist(), metric="geodesic")
