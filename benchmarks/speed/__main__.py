@@ -12,6 +12,7 @@ import layer
 import maps
 import per_node
 import real_networks
+import real_size
 import torch
 
 SECTIONS = {
@@ -23,6 +24,7 @@ SECTIONS = {
         *(layer.training_step, layer.forward, fitting.auto, growth.unkind),
         *(real_networks.tuning, real_networks.tuning_with_gaps, growth.million),
         *(per_node.per_node_step, per_node.per_node_fit, per_node.per_node_stream),
+        *(real_size.real_size, real_size.real_size_wide),
         *(kriging.kriging_grow, kriging.kriging_fit, kriging.kriging_tune, maps.maps),
     )
 }

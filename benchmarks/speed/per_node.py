@@ -25,7 +25,7 @@ class LeanGNN(nn.Module):
 
     def __init__(self, graph):
         super().__init__()
-        self.shares = _shares(graph)
+        self.shares = shares_of(graph)
         self.layers = nn.ModuleList(nn.Linear(2 * size, WIDTH) for size in (WINDOW, WIDTH))
 
     def forward(self, data):
@@ -44,7 +44,7 @@ def per_node_step(out):
     table("Features per node: training step with its backbone, M = 207, N = 128, ms", *columns)
     for backbone in (WindowGNN(1, WIDTH), LeanGNN(graph)):
         for channels, share in CASES:
-            windows, targets = _windows(graph, 128, channels, share)
+            windows, targets = drifting_windows(graph, 128, channels, share)
             data.x = windows[..., None]
             head = NRLRGHead(WIDTH, graph, **OPTIONS)
             times = _step_times(head, backbone, data, targets, graph)
@@ -56,7 +56,7 @@ def _forecasting_steps(graph, data):
     columns = ("neighbours", "β", "pooling", "gaps, %", "ours", "nn.Linear", "ours / Linear")
     table("Training step with WindowGNN, N = 32, M = 207, K = 48, C = 3, ms", *columns)
     for neighbours, (beta, pooling), share in product((0, 12), ((0, 5), (0.5, 2)), (0, 0.02)):
-        windows, targets = _windows(graph, 288, 3, share)
+        windows, targets = drifting_windows(graph, 288, 3, share)
         batch = torch.randperm(288)[:32]
         phases = (batch[:, None, None] + torch.arange(WINDOW)).expand(-1, NODES, -1) * (tau / 288)
         data.x = torch.stack([windows[batch], phases.sin(), phases.cos()], -1)
@@ -69,7 +69,7 @@ def _forecasting_steps(graph, data):
 def _step_times(head, backbone, data, targets, graph):
     """Under the head and under nn.Linear, and their ratio."""
     features, linear = backbone(data).detach(), nn.Linear(head.in_features, targets.shape[-1])
-    _check(head.fit(features, targets), graph, features, targets)
+    check_weights(head.fit(features, targets), graph, features, targets)
     require_single_gradient(head, features, targets)
     seen, filled = ~targets.isnan(), targets.nan_to_num()
     steps = (
@@ -86,8 +86,8 @@ def per_node_fit(out):
     torch.manual_seed(0)
     graph = make(NODES).graph
     for share in (0, 0.02):
-        windows, targets = _windows(graph, 1600, 3, share)
-        features = torch.cat([windows, _shares(graph) @ windows], -1)
+        windows, targets = drifting_windows(graph, 1600, 3, share)
+        features = torch.cat([windows, shares_of(graph) @ windows], -1)
         row(round(100 * share), *_fitting_times(features, targets, graph))
 
 
@@ -95,7 +95,7 @@ def _fitting_times(features, targets, graph):
     head = NRLRGHead(features.shape[-1], graph, **OPTIONS)
     tuning = timed(lambda: head.tune(features, targets))[0]
     fit = median_ms(lambda: head.fit(features, targets))
-    _check(head, graph, features, targets)
+    check_weights(head, graph, features, targets)
     update = median_ms(lambda: head.partial_fit(features[:1], targets[:1]))
     edges, own = graph[[0]].toarray()[0], {"targets": targets[:72, 0], "features": features[:72, 0]}
     growths = []
@@ -128,17 +128,17 @@ def _streamed(graph, channels, share):
         times.append(timed(lambda: head.fit_batches(batches))[0])
 
     peak = peak_mib(refit)
-    _check(head, graph, *batch(), repeats=40)
+    check_weights(head, graph, *batch(), repeats=40)
     return times[0] / 1e3, peak
 
 
-def _shares(graph):
+def shares_of(graph):
     return torch.from_numpy((graph / graph.sum(1)[:, None]).toarray()).float()
 
 
-def _windows(graph, count, horizons, share):
+def drifting_windows(graph, count, horizons, share):
     """Readings that drift together along the edges, so that their lags are nearly collinear."""
-    shares, state = _shares(graph), torch.zeros(NODES)
+    shares, state = shares_of(graph), torch.zeros(NODES)
     sizes, readings = torch.rand(NODES) + 0.2, []
     for _ in range(count + WINDOW + horizons - 1):
         state = 0.8 * state + 0.18 * shares @ state + 0.3 * sizes * torch.randn(NODES)
@@ -149,7 +149,7 @@ def _windows(graph, count, horizons, share):
     return readings.unfold(0, WINDOW, 1)[:count].contiguous(), later.unfold(0, horizons, 1).clone()
 
 
-def _check(head, graph, features, targets, repeats=1):
+def check_weights(head, graph, features, targets, repeats=1):
     """Against SciPy's CG on the normal equations, run to 1e-12 from the head's W."""
     laplacian, nodes = sp.diags_array(graph.sum(1)) - graph, graph.shape[0]
     node_weight = head.node_weight.reshape(nodes, -1).expand(-1, targets.shape[-1]).numpy()

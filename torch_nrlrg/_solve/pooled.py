@@ -32,7 +32,7 @@ _MAX_STIFFNESS = 200  # beyond it, the preconditioner's estimate of the error is
 _LEAST_HOLD = 1e-4  # that the preconditioner assumes of the penalties, as it divides by them
 _LEAST_SQUARES = 1e-5  # of the common regression's; float32 would not resolve a closer fit
 _LEAST_DOUBLE_HOLD = 1e-10  # the same in float64, of a complete series' ridge
-_STALE = 2.0  # a ratio of penalties, up to which an earlier elimination serves
+_STALE = 11.0  # a ratio of penalties, up to which an earlier elimination serves
 
 
 class PooledSums:
