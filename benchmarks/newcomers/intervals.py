@@ -33,16 +33,24 @@ def coverage(errors, std):
     return np.mean(np.abs(errors) <= ndtri(0.95) * std)
 
 
+def coverage_of_highest(errors, std):
+    """In the fifth of the readings that are predicted highest."""
+    return np.mean((np.abs(errors) <= ndtri(0.95) * std)[-(len(errors) // 5) :])
+
+
 def best_width(errors):
     bounds = 0, 3 * np.sqrt(np.mean(errors**2))
     return minimize_scalar(lambda width: crps(errors, width), bounds=bounds).x
 
 
 def scored(head, features, readings, first=0):
-    """The errors and standard deviations at the readings of the nodes from ``first`` on."""
+    """The errors and standard deviations at the readings of the nodes from ``first`` on.
+
+    They are in the order of the predictions, the highest last.
+    """
     seen = ~np.isnan(readings)
-    errors = head(features).numpy()[:, first:] - readings
-    return np.stack([errors[seen], head.predict_std(features).numpy()[:, first:][seen]])
+    predicted, std = (call(features).numpy()[:, first:][seen] for call in (head, head.predict_std))
+    return np.stack([predicted - readings[seen], std])[:, predicted.argsort()]
 
 
 def with_shared_features(head, split):
@@ -99,7 +107,10 @@ def measure(split, tuned):
     errors = [each[0] for each in results[KRIGING]]
     results["one width"] = list(zip(errors, constant_widths(head, split), strict=True))
     hindsight = [(each, best_width(each)) for each in errors]
-    figures = {name: [coverage(*pair) for pair in pairs] for name, pairs in results.items()}
+    figures = {
+        name: [*(coverage(*pair) for pair in pairs), coverage_of_highest(*pairs[0])]
+        for name, pairs in results.items()
+    }
     scores = results[KRIGING], results["one width"], hindsight
     return figures, [[crps(*pair) for pair in pairs] for pairs in scores]
 
@@ -120,8 +131,11 @@ class Report:
             rows += [
                 [method, n, *(f"{100 * v:.1f}" for v in values)] for n, values in means.items()
             ]
-        print_table("Readings within the 90 % interval, in %", ["cost", "network", *KINDS], rows)
+        columns = ["cost", "network", *KINDS, "old, highest fifth"]
+        print_table("Readings within the 90 % interval, in %", columns, rows)
         scores = {name: np.mean([s for _, s in each], 0) for name, each in measured.items()}
+        rows = [[name, *(f"{v:.4g}" for v in each[0])] for name, each in scores.items()]
+        print_table("The kriging cost's CRPS", ["network", *KINDS], rows)
         for at, rival in (1, "one width"), (2, "the best width in hindsight"):
             ratios = {name: each[0] / each[at] for name, each in scores.items()}
             ratios["geometric mean"] = np.exp(np.log(list(ratios.values())).mean(0))

@@ -27,6 +27,8 @@ from torch_nrlrg.graph._adjacency.reading import read_newcomers
 from torch_nrlrg.graph._adjacency.structure import Graph
 
 Scalar = float | Tensor
+# The batch, problem, mean, gram and cross of ``Terms``.
+Differentiable = tuple[Batch, Problem, Tensor | None, Tensor, Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,11 @@ class Cost(ABC):
         """Whether a fit needs the readings themselves, besides their sums."""
         return False
 
+    @property
+    def remedy_for_few_samples(self) -> str | None:
+        """For a batch with no more samples than features; ``None`` if the cost can use one."""
+        return "Use batches with N > K."
+
     def read(
         self,
         features: ArrayLike,
@@ -155,6 +162,19 @@ class Cost(ABC):
             sums = self.sums(batch) if sums is None else sums.with_samples(batch)
         assert sums is not None
         return sums
+
+    def differentiable(self, batch: Batch, group: Group, for_minimum: bool) -> Differentiable:
+        """The problem of all ranks' batches, with the sums that have an autograd history.
+
+        ``for_minimum`` says that only the least cost is wanted, and not its minimiser.
+        """
+        sums = SharedSums.of_batch(batch, self.settings.bias, group)
+        mean = None if sums.mean is None else sums.mean.detach()
+        constant = replace(sums, mean=mean, gram=sums.gram.detach(), cross=sums.cross.detach())
+        # Gradients leave the span of the samples, and the kriging cost's metric acts out there too.
+        problem = self.problem(constant.finished(by_rows=self.graph.is_laplacian))
+        mean, cross = None if sums.mean is None else sums.mean[None], sums.cross
+        return batch, problem, mean, sums.gram[None], cross if problem.sums.are_uniform else None
 
     def extended_problem(self, smaller: Problem, sums: Sums) -> Problem:
         """The problem on sums with more nodes than a ``smaller`` one has, which keeps its basis."""

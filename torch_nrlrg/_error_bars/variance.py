@@ -12,6 +12,7 @@ node weights, σ² is that of a node of weight 1, and the reading's own is divid
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -153,7 +154,7 @@ class ErrorBars:
             return std
         return std * factors_at(self.by_level[0](features), self.by_level[1])
 
-    def entries(self) -> dict[str, Tensor | float]:
+    def entries(self) -> dict[str, Any]:
         """Those of places, which have no readings. All their channels then fit in one group."""
         first = next(variances for variances, _ in self._groups if variances)
         # A channel that has no variances is its own group, and has infinite noise.

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._costs.base import Cost, Terms
-from torch_nrlrg._gradients.terms import explained_squares, refuse_second_derivative, squared_errors
+from torch_nrlrg._gradients.terms import explained_squares, squared_errors
 from torch_nrlrg._samples.basis import Gram, by_channel
-from torch_nrlrg._settings import Settings
 from torch_nrlrg._solve.choice import inverse_of, solve_for_cost
 from torch_nrlrg._solve.problem import Problem
 from torch_nrlrg._torch.distributed import total
+from torch_nrlrg._torch.modes import refuse_second_derivative
 from torch_nrlrg.errors import warn
 
 _NEGLIGIBLE_ALPHA = 1e-10  # of G's largest eigenvalue: dividing by less would magnify rounding
@@ -28,7 +28,11 @@ _RESOLVED = 1e-8  # of the readings' squares: float64 leaves a difference this s
 def minimum(cost: Cost, terms: Terms) -> Tensor:
     """The least cost, summed term by term: ‖T‖² − ⟨B, W⟩ would not give its gradient."""
     problem, errors = terms.problem, None
-    _warn_of_few_samples(problem.sums.count, cost.width, cost.settings)
+    if (count := problem.sums.count) <= cost.width and (remedy := cost.remedy_for_few_samples):
+        warn(
+            f"A batch of N = {count} samples with K = {cost.width} features is fitted almost "
+            f"perfectly by any backbone, so its cost teaches little. {remedy}"
+        )
     if terms.cross is not None and terms.batch.layout.is_single and terms.group is None:
         # G and B are far smaller than the rows, and float64 has digits to spare for cancelling.
         squares = squared_errors(terms, None)
@@ -119,12 +123,3 @@ class _FirstOrder(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         refuse_second_derivative()
         return gradient
-
-
-def _warn_of_few_samples(count: int, width: int, settings: Settings) -> None:
-    if count <= width and not (settings.per_node and (settings.beta or settings.pooling)):
-        warn(
-            f"A batch of N = {count} samples with K = {width} features is fitted almost "
-            "perfectly by any backbone, so its cost teaches little. Use batches with N > K"
-            + (", or pooling." if settings.per_node else ".")
-        )

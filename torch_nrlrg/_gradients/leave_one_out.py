@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_nrlrg._costs.base import Cost, Terms
 from torch_nrlrg._gradients.implicit import minimiser
-from torch_nrlrg._gradients.terms import refuse_second_derivative
 from torch_nrlrg._solve.problem import Problem
 from torch_nrlrg._torch.distributed import total
+from torch_nrlrg._torch.modes import refuse_second_derivative
 
 _TIED = 1e-5  # divided differences and their limit are both good to 1e-10 at this gap
 

@@ -62,6 +62,6 @@ def solution_of(cost: Cost, terms: Terms, edges: Tensor | None = None) -> Soluti
     """A batch's minimiser. The arguments are those of :func:`minimiser`."""
     terms.problem.warn_of_uninformed()
     coefficients, layout = minimiser(cost, terms, edges), terms.batch.layout
-    if cost.settings.per_node:
+    if terms.batch.features.dim() == 3:
         return NodeSolution(*weights_and_offsets(coefficients, terms.mean), layout)
     return Solution(coefficients, terms.mean, layout)

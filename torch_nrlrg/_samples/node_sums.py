@@ -97,6 +97,10 @@ class NodeSums(Sums):
         sums = (moments.weight * moments.target_mean)[..., None]
         return pad(moments.cross, (0, gram.mean is not None)).addcmul(centres, sums)
 
+    def magnitudes(self, gram: Gram) -> Tensor:
+        """Moments are summed about each series' own mean, so a large mean costs no digits."""
+        return gram.matrix.diagonal(dim1=1, dim2=2)
+
     def rotated_grams(self, basis: Basis) -> Tensor:
         """[M, S, r, r], each series' Gram matrix of design rows in the basis."""
         moments, (sets, _, size) = self.moments, basis.vectors.shape

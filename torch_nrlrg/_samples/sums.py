@@ -57,6 +57,10 @@ class Sums(ABC):
     def right_side(self, gram: Gram) -> Tensor:
         """[M, C, R], each series' sum of design rows times readings: B transposed."""
 
+    def magnitudes(self, gram: Gram) -> Tensor:
+        """[S, K], the features' sums of squares that these sums are rounded relative to."""
+        return gram.energies
+
     def _check(self, *tensors: Tensor) -> None:
         if self.weight <= 0:
             raise ValueError(

@@ -42,10 +42,7 @@ def least_alphas(problem: Problem, coefficients: Tensor | None = None) -> Tensor
     # Where G's rounding is all there is, stiff edges multiply it.
     needed = needed * (1 + (needed > gram.values) * problem.stiffness / _HARMLESS_STIFFNESS)
     centred = gram.matrix.diagonal(dim1=1, dim2=2)
-    # Moments are summed about each series' own mean, so there a large mean costs no digits.
-    sizes = ((centred if problem.settings.per_node else gram.energies).sqrt()[:, None] @ parts)[
-        :, 0
-    ]
+    sizes = (problem.sums.magnitudes(gram).sqrt()[:, None] @ parts)[:, 0]
     cancelling = gram.values < _CANCELLING * sizes.square()
     if coefficients is not None and cancelling.any():
         weights, of_weights, of_all = _energies(gram, coefficients)

@@ -84,3 +84,12 @@ def without_tf32(precision: str, function: Callable[..., T], *args: Any) -> T:
         torch.set_float32_matmul_precision(precision)
         if _HOST_MATMUL and of_host in ("none", "ieee"):  # only CUDA's own flag had been set
             _HOST_MATMUL.fp32_precision = of_host
+
+
+def refuse_second_derivative() -> None:
+    """Call in a backward pass whose own derivative would be silently incomplete."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "torch_nrlrg does not support second derivatives (create_graph=True) through cost, "
+            "solve, loo_predict or lrg_solve. A fitted head's forward supports them."
+        )

@@ -5,6 +5,7 @@ typical size. That is Huber's method of modified residuals. It changes only the 
 equations, and keeps nothing for each reading, so the batches may come in any order.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,7 @@ from torch_nrlrg._torch.distributed import Group, in_step, total
 _ROUNDS = 3
 _STEP = 1.9  # times the clipped residuals; any step below 2 lowers Huber's loss
 _QUANTILE = 0.6  # of a series' residuals, at which they are clipped
+_MOST_ROWS = 512  # that show that quantile
 _ENTRIES = 2**20  # of the features that are in float64 at a time
 
 
@@ -39,6 +41,7 @@ def fit_absolute_errors(
     real, mean = problem.sums, problem.basis.gram.mean
     assert isinstance(real, NodeSums)
     moments = real.moments
+    sample = sample.rows(slice(None, None, math.ceil(len(sample.features) / _MOST_ROWS)))
     for _ in range(_ROUNDS):
         weights, offsets = weights_and_offsets(solved.coefficients, mean)
         sizes = torch.cat([residuals for _, residuals in _residuals([sample], weights, offsets)])

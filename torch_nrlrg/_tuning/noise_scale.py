@@ -53,7 +53,8 @@ def calibrated(cost: Cost, task: Task, working: Sums | None = None) -> Settings:
         return plain
     levels, sizes = np.concatenate(parts, 1)
     if working is not None:
-        own = [_scores(cost, sums.of_nodes(nodes), batch) for sums in (task.problem.sums, working)]
+        rows = batch.rows(slice(None, None, math.ceil(len(batch.features) / _MOST_ROWS / 4)))
+        own = [_scores(cost, sums.of_nodes(nodes), rows) for sums in (task.problem.sums, working)]
         if all(own) and (fitted := _band(own[0][0][1])):
             levels, sizes = own[1][0][0], own[1][0][1] * scale / fitted
             scale = _band(sizes) or scale

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nrlrg._samples.basis import EPS
+from torch_nrlrg._samples.shared import SharedSums
 from torch_nrlrg._solve.equations import Equations
 from torch_nrlrg._solve.iterative.chebyshev import Chebyshev
 from torch_nrlrg._solve.iterative.conjugate_gradients import reduce_apart, reduce_together
@@ -39,7 +40,7 @@ class WholeGraph:
     def __init__(self, problem: Problem) -> None:
         problem.check_determined()
         self._problem, self._nodes, links = problem, None, None
-        if not problem.settings.per_node:  # whose blocks take far longer than the links
+        if isinstance(problem.sums, SharedSums):  # dense blocks take far longer than the links
             self._nodes, links = problem.graph.reordered(problem.device)
         self._operator = None
         if problem.ridge.numel() and (self._nodes is None or len(self._nodes)):
