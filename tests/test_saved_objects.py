@@ -96,8 +96,9 @@ def test_a_forecaster_and_a_kriging_graph_of_format_2():
 
 
 @pytest.mark.parametrize("cost", ["paper", "kriging", "per_node"])
-def test_a_head_of_format_3_keeps_its_weights_sites_and_bands(cost):
-    case = torch.load(FIXTURES / "format_3.pt", weights_only=True)[cost]
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_head_of_a_later_format_keeps_its_weights_sites_and_bands(cost, version):
+    case = torch.load(FIXTURES / f"format_{version}.pt", weights_only=True)[cost]
     head, features = NRLRGHead(3), case["features"]
     head.load_state_dict(case["state_dict"])
     assert torch.equal(head.node_weight, case["node_weight"])
