@@ -44,6 +44,15 @@ def test_tf32_rounds_the_factors():
         assert (factor @ torch.ones_like(factor)).item() == 1 + 2**-10
 
 
+def test_it_keeps_its_rules_under_inference_mode():
+    with torch.inference_mode(), rules_of("mps"), tf32():
+        ones = torch.ones(1, 1).to(DEVICE).to(DEVICE, torch.float32)
+        assert ones.to("cpu", torch.half).is_cpu
+        assert torch.nn.functional.linear(ones + 2**-12, ones).item() == 1
+        with pytest.raises(TypeError, match="MPS"):
+            ones.to("cpu", torch.float64)
+
+
 def test_autocast_halves_products(device):
     ones = torch.ones(2, 2, device=device)
     with torch.autocast(device.type, torch.float16):

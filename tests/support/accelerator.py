@@ -102,6 +102,11 @@ class DeviceTensor(torch.Tensor):
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
         if operator == torch.ops.prim.layout.default:
             return args[0].host.layout
+        # Under inference mode, operators such as "to" and "linear" arrive here in one piece.
+        if torch.is_inference_mode_enabled():
+            result = operator.decompose(*args, **kwargs or {})
+            if result is not NotImplemented:
+                return result
         return _launch(operator, *args, **kwargs or {})
 
     def __repr__(self):
