@@ -2,6 +2,7 @@
 
 A row's fold depends only on how many rows with readings came before it. So neither the number of
 rows nor their batches need be known: the folds take turns, in blocks that grow with that count.
+A short record, whose blocks would be too short, is kept whole and then cut into equal stretches.
 """
 
 import math
@@ -29,14 +30,19 @@ def summed_folds(batches: Iterable[Batch], group: Group) -> Samples:
         own = in_step(lambda: sum(int(has_readings(b).sum()) for b in batches), lambda _: {}, group)
         first = sum(gather(own, group)[: group.rank()])
     sums, sample, last = in_step(lambda: _summed(batches, first), lambda _: {}, group)
-    sample = _thinned(sample, max(gather(last, group)))
+    count, sums = max(gather(last, group)), [each.over_ranks(group) for each in sums]
+    sample, whole = _thinned(sample, count), NodeSums.merged(sums)
     rows = joined_over_ranks(joined([rows for rows, _ in sample]), group)
     folds = _fold_of(torch.cat(gather(torch.cat([at for _, at in sample]), group)))
-    sums = [each.over_ranks(group) for each in sums]
+    if len(folds) == count:
+        sums.clear()
+        for fold, block in enumerate(torch.arange(count).tensor_split(DEFAULT_FOLDS)):
+            folds[block] = fold
+            sums.append(NodeSums.of(rows.rows(block)))
     used = [fold for fold, each in enumerate(sums) if each.observed.any()]
     return Samples(
         rows,
-        NodeSums.merged(sums),
+        whole,
         [((folds != fold).nonzero()[:, 0], (folds == fold).nonzero()[:, 0]) for fold in used],
         [(sums[:fold] + sums[fold + 1 :], sums[fold]) for fold in used],
     )

@@ -89,6 +89,14 @@ def test_own_splits_and_shared_features_are_tuned_as_by_tune(per_node):
     assert relative_error(head.W, whole.W) < 1e-9
 
 
+def test_a_short_record_is_cut_into_four_equal_folds():
+    features, targets, graph = learnable(42)
+    options = {"alphas": [0.1, 10], "betas": [0.1], "poolings": [0.1, 1], "tie": 0}
+    whole = node_head(features, graph).tune(features, targets, splits=4, **options)
+    head = node_head(features, graph).tune_batches(iter(cut(5, features, targets)), **options)
+    torch.testing.assert_close(head.tuning.scores, whole.tuning.scores)
+
+
 def test_readings_in_only_the_last_rows_are_still_split():
     features, targets, graph = learnable()
     targets[:130] = torch.nan
