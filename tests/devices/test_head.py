@@ -173,7 +173,7 @@ def test_each_solver_grows_and_gives_its_inverse_and_a_linear_layer(device, solv
 
 
 @every_cost
-def test_float64_data_on_the_host_keeps_its_digits_and_its_place(device, cost):
+def test_float64_data_on_the_host_keeps_its_digits(device, cost):
     network, _ = network_of(cost)
     features, targets = network.rows(), network.targets
 
@@ -183,7 +183,8 @@ def test_float64_data_on_the_host_keeps_its_digits_and_its_place(device, cost):
         return results | {"cost": head.cost(features, targets), "solve": solution(features)}
 
     results, expected = run(head := network.head().to(device)), run(network.head())
-    assert {result.device for result in results.values()} == {CPU}
+    assert results["forward"].device == CPU
+    assert {results[name].device for name in ("std", "W", "cost", "solve")} == {head.W.device}
     assert_alike(results, expected, 1e-9)
     assert head(features.numpy()).device == head.W.device
     assert relative_error(head(features.numpy()).cpu(), expected["forward"]) < 1e-9

@@ -50,6 +50,19 @@ def predicted(module, inputs):
     return reference_for(module, X, Y)(module.features(inputs).detach())
 
 
+def test_a_subclass_may_update_the_errors_in_a_step_of_its_own():
+    class Shifted(LRGModule):
+        def test_step(self, batch, batch_idx):
+            self.errors.update(self(batch[0]) + 1, batch[1])
+
+    module, trainer = make_module(), make_trainer()
+    trainer.fit(module, loader(X, Y))
+    module.__class__ = Shifted
+    for rows in slice(20), slice(20, None):
+        (result,) = trainer.test(module, loader(X[rows], Y[rows]), verbose=False)
+        assert result["test_rmse"] == rmse(predicted(module, X[rows]) + 1, Y[rows])
+
+
 def test_each_loader_gets_its_own_error_beside_that_of_all():
     module, trainer = make_module(), make_trainer()
     parts = [(X[:20], Y[:20]), (X[20:], Y[20:] + 5)]

@@ -6,7 +6,14 @@ from torch import Tensor
 from torch_nrlrg._costs.base import Cost, Terms
 from torch_nrlrg._gradients.implicit import minimiser
 from torch_nrlrg._gradients.terms import predictions
-from torch_nrlrg._input.arrays import ArrayLike, all_finite, as_tensor, check_width, output_dtype
+from torch_nrlrg._input.arrays import (
+    ArrayLike,
+    all_finite,
+    as_tensor,
+    check_width,
+    device_of_results,
+    output_dtype,
+)
 from torch_nrlrg._input.batch import Layout
 from torch_nrlrg._samples.basis import weights_and_offsets
 from torch_nrlrg._samples.node_rows import by_node, node_products
@@ -33,7 +40,11 @@ class Solution:
         rows = widened(features, self._coefficients.device).reshape(-1, self._width)
         result = predictions(rows, self._coefficients, self._mean)
         result = result.view(*features.shape[:-1], *result.shape[1:])
-        return self._layout.shaped(result).to(output_dtype(features)).to(features.device)
+        return self._for(features, result)
+
+    def _for(self, features: Tensor, result: Tensor) -> Tensor:
+        shaped = self._layout.shaped(result).to(output_dtype(features))
+        return shaped.to(device_of_results(features, result.device))
 
 
 class NodeSolution(Solution):
@@ -55,7 +66,7 @@ class NodeSolution(Solution):
             result = node_products(rows.masked_fill(unread, 0.0), weights, self._offset)
             result = result.masked_fill(unread, torch.nan)
         result = result.view(*features.shape[:-1], weights.shape[1])
-        return self._layout.shaped(result).to(output_dtype(features)).to(features.device)
+        return self._for(features, result)
 
 
 def solution_of(cost: Cost, terms: Terms, edges: Tensor | None = None) -> Solution:

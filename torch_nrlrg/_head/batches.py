@@ -52,13 +52,9 @@ class Batches:
         with progress("Fitting the head", length, "batches") as bar:
             while batch := self._drawn.pop() if self._drawn else next(self._stream, None):
                 check_channels(self._empty.layout, batch.layout)
-                if self._warns and self._count is None and batch.targets.numel():
-                    size = float(batch.targets.nan_to_num().abs_().max())
-                    if size > largest:
-                        largest, suspect = (
-                            size,
-                            (count, batch.targets.clone(), weights_of(batch).clone()),
-                        )
+                if self._warns and self._count is None and (size := _largest(batch)) > largest:
+                    largest = size
+                    suspect = count, batch.targets.clone(), weights_of(batch).clone()
                 count += len(batch.features)
                 yield batch
                 bar.update()
@@ -83,3 +79,7 @@ class Batches:
             )
         weights = parts[2] if len(parts) == 3 else None
         return self._aligner.cost.read(parts[0], parts[1], weights, self._device)
+
+
+def _largest(batch: Batch) -> float:
+    return float(batch.targets.nan_to_num().abs_().max()) if batch.targets.numel() else 0.0

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
 
-from torch_nrlrg._torch.devices import HOST, widened
+from torch_nrlrg._torch.devices import HOST, has_float64, widened
 
 # A tensor, a NumPy array, a pandas, polars or xarray object, or nested lists.
 ArrayLike: TypeAlias = Any
@@ -130,8 +130,9 @@ def output_dtype(features: Tensor) -> torch.dtype:
 
 
 def device_of_results(features: ArrayLike, default: torch.device) -> torch.device:
-    """Results go back to where the features are. Arrays and tables have no such place."""
-    return features.device if isinstance(features, Tensor) else default
+    """Results stay with the state, unless the features are on a device that could not hold it."""
+    is_apart = isinstance(features, Tensor) and not has_float64(features.device)
+    return features.device if is_apart else default
 
 
 def check_width(features: Tensor, width: int) -> None:

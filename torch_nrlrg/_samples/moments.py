@@ -5,7 +5,6 @@ channels have the same gaps, they share the sums of the features: the axis S the
 and otherwise C.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
@@ -141,7 +140,10 @@ def moments_of(batch: Batch, earlier: Moments | None = None) -> Moments:
     step = max(1, _CHUNK_ENTRIES // (max(count, width) * width))
     for first in range(0, nodes, step):
         at = slice(first, first + step)
-        rows, readings = features[:, at].transpose(0, 1), targets[:, at].transpose(0, 1)
+        rows, readings = (
+            features[:, at].transpose(0, 1),
+            targets[:, at].transpose(0, 1).contiguous(),
+        )
         result.of_nodes(at).absorb_(_summed(rows, readings, weights, batch.may_have_gaps))
     return result
 
@@ -164,53 +166,59 @@ def sets_of(batch: Batch) -> int:
 def _summed(features: Tensor, targets: Tensor, weights: Tensor, may_have_gaps: bool) -> Moments:
     """From [m, n, K], [m, n, C] and [n], in one product over the rows that have any reading.
 
-    The rows are first shifted by the heaviest one. That makes a constant exactly zero, and leaves
-    a mean so small that taking it out afterwards costs at most a factor n in precision.
+    Each channel then takes the few rows that it missed off that product.
     """
-    (nodes, count, width), channels = features.shape, targets.shape[-1]
-    own, counted = torch.arange(nodes, device=weights.device), weights.expand(nodes, count)
-    readings, missed = targets.contiguous(), None
-    if may_have_gaps:
-        gaps = readings.isnan()
-        is_read = ~gaps.all(-1)
-        counted, missed = counted * is_read, gaps & is_read[..., None]
-        heaviest = torch.where(gaps, 0, weights.argsort().argsort().int()[:, None] + 1).max(1)[1]
-        target_shift = readings.gather(1, heaviest[:, None])[:, 0].nan_to_num()
-    else:
-        target_shift = readings[:, weights.argmax()]
-    shift = features[own, counted.argmax(1)].double()
-    padded = weights.new_empty(nodes, count + 1, width + 1 + channels)
-    padded[:, -1], rows = 0.0, padded[:, :-1]
-    rows[..., :width], rows[..., width] = features, 1.0
-    rows[..., :width] -= shift[:, None]
-    rows[..., width + 1 :] = (readings - target_shift[:, None]).nan_to_num_(
-        0.0, math.inf, -math.inf
-    )
-    if not (counted == 1).all():
-        rows *= counted.sqrt()[..., None]
-    products = padded.mT @ padded
-    design, of_targets = products[:, None, : width + 1, : width + 1], products[:, width + 1 :]
-    squares = of_targets[..., width + 1 :].diagonal(dim1=1, dim2=2)
-    whole = _centred(design, of_targets[..., : width + 1], squares, shift, target_shift)
-    if missed is None or not (counts := missed.sum(1)).any():
+    (_, count, width), gaps = features.shape, targets.isnan() if may_have_gaps else None
+    rows, *shifts = _shifted_rows(features, targets, weights, gaps)
+    products, size = rows.mT @ rows, width + 1
+    design, cross = products[:, None, :size, :size], products[:, size:, :size]
+    squares = products.diagonal(dim1=1, dim2=2)[:, size:]
+    whole = _centred(design, cross, squares, *shifts)
+    if gaps is None or not (missed := gaps & ~gaps.all(-1, keepdim=True)).any():
         return whole
-    # Each channel takes the few rows that it missed off the node's products.
+    counts = missed.sum(1)
     is_listed = counts <= _MOST_MISSED * count
     node, _, row = (missed & is_listed[:, None]).mT.nonzero().T
-    lists = listed_rows(
-        padded.flatten(0, 1)[:, : width + 1], counts * is_listed, node * (count + 1) + row
+    lists = listed_rows(rows.flatten(0, 1)[:, :size], counts * is_listed, node * (count + 1) + row)
+    result = _centred(design - lists.mT @ lists, cross, squares, *shifts)
+    kept, before = (
+        torch.cat([each.gram.diagonal(dim1=2, dim2=3), each.weight[..., None]], 2)
+        for each in (result, whole)
     )
-    design = design - lists.mT @ lists
-    result = _centred(design, of_targets[..., : width + 1], squares, shift, target_shift)
-    kept = [result.gram.diagonal(dim1=2, dim2=3), result.weight[..., None]]
-    before = [whole.gram.diagonal(dim1=2, dim2=3), whole.weight[..., None]]
-    is_exact = is_listed & (torch.cat(kept, 2) >= LEAST_REMAINDER * torch.cat(before, 2)).all(2)
-    node, channel = (~is_exact).nonzero().T
+    node, channel = (~(is_listed & (kept >= LEAST_REMAINDER * before).all(2))).nonzero().T
     if len(node):  # the difference would cancel, so these are summed by themselves
         alone = _summed(features[node], targets[node, :, channel, None], weights, True)
         for part, again in zip(result.tensors(), alone.tensors(), strict=True):
             part[node, channel] = again[:, 0]
     return result
+
+
+def _shifted_rows(
+    features: Tensor, targets: Tensor, weights: Tensor, gaps: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """[m, n + 1, K + 1 + C]: features, 1 and targets times the roots of the weights, then zeros.
+
+    Features and targets are shifted by the heaviest row's, which are returned too. That makes a
+    constant exactly zero, and leaves a mean so small that taking it out afterwards costs at most
+    a factor n in precision.
+    """
+    nodes, count, width = features.shape
+    counted = weights.expand(nodes, count)
+    if gaps is None:
+        target_shift = targets[:, weights.argmax()]
+    else:
+        counted, ranks = counted * ~gaps.all(-1), weights.argsort().argsort().int()[:, None] + 1
+        heaviest = torch.where(gaps, 0, ranks).max(1, keepdim=True).indices
+        target_shift = targets.gather(1, heaviest)[:, 0].nan_to_num()
+    shift = features[torch.arange(nodes, device=weights.device), counted.argmax(1)].double()
+    padded = weights.new_empty(nodes, count + 1, width + 1 + targets.shape[-1])
+    padded[:, -1], rows = 0.0, padded[:, :-1]
+    rows[..., :width], rows[..., width] = features, 1.0
+    rows[..., :width] -= shift[:, None]
+    rows[..., width + 1 :] = (targets - target_shift[:, None]).nan_to_num_(0.0)
+    if not (counted == 1).all():
+        rows *= counted.sqrt()[..., None]
+    return padded, shift, target_shift
 
 
 def _centred(

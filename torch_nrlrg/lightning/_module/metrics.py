@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
+from torchmetrics import Metric, MetricCollection
 
 from torch_nrlrg._torch.devices import state_device, widened
 from torch_nrlrg._torch.modes import eager
@@ -64,7 +64,7 @@ class Scores:
     """
 
     def __init__(self) -> None:
-        self.metrics: dict[str, dict[str, Metric]] = defaultdict(_metrics)  # by the names' suffix
+        self.metrics: dict[str, MetricCollection] = defaultdict(new_metrics)  # of each loader
         self.rows_seen: Counter[int] = Counter()
 
     @eager
@@ -73,7 +73,8 @@ class Scores:
     ) -> None:
         """Add a batch, given its number and that of its loader."""
         if batch == loader == 0:
-            self.metrics.clear()  # Lightning resets them too, but not after an interruption
+            module.errors.reset()  # Lightning does so too, but not after an interruption
+            self.metrics.clear()
         if batch == 0:
             self.rows_seen[loader] = 0
         trainer = module.trainer
@@ -82,7 +83,7 @@ class Scores:
         real = slice(None if length is None else max(0, length - self.rows_seen[loader]))
         self.rows_seen[loader] += len(targets)
         for suffix in ("", f"/dataloader_idx_{loader}") if len(sizes) > 1 else ("",):
-            for name, metric in self.metrics[suffix].items():
+            for name, metric in (self.metrics[suffix] if suffix else module.errors).items():
                 metric.update(predictions[real], targets[real])
                 # Lightning computes a loader's metrics as it ends, so the total goes with the last.
                 if suffix or not any(sizes[loader + 1 :]):
@@ -90,5 +91,5 @@ class Scores:
                     module.log(key, metric, shown, metric_attribute=key, add_dataloader_idx=False)
 
 
-def _metrics() -> dict[str, Metric]:
-    return {"nmse_db": NMSE(), "rmse": RMSE()}
+def new_metrics() -> MetricCollection:
+    return MetricCollection({"nmse_db": NMSE(), "rmse": RMSE()}, compute_groups=False)

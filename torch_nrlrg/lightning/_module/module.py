@@ -24,7 +24,7 @@ from torch_nrlrg.lightning._data.scaler import Scaler
 from torch_nrlrg.lightning._module import settings
 from torch_nrlrg.lightning._module.backbone import call_backbone, describe, rebuild
 from torch_nrlrg.lightning._module.joint import JointLoss
-from torch_nrlrg.lightning._module.metrics import Scores
+from torch_nrlrg.lightning._module.metrics import Scores, new_metrics
 from torch_nrlrg.lightning._module.settings import BACKBONE, PENALTIES, optimizer_setting, setting
 from torch_nrlrg.lightning._refit import staleness
 from torch_nrlrg.lightning._refit.callback import RefitHead, callbacks_of
@@ -116,7 +116,7 @@ class LRGModule(LightningModule):
         if self._is_complete:
             _check_widths(self.backbone, self.head)
             self._check_objective()
-        self._scores = Scores()
+        self.errors, self._scores = new_metrics(), Scores()
         self._note_penalties()
         self.register_load_state_dict_post_hook(_after_loading)
 
@@ -209,6 +209,15 @@ class LRGModule(LightningModule):
                 raise
             return self(_batches.inputs_of(batch))  # without targets, as in a direct call
         return self._use_fit(features)
+
+    def on_validation_epoch_end(self) -> None:
+        """Log ``errors`` for a subclass whose own step has updated them."""
+        for name, metric in self.errors.items():
+            if metric.update_called and not self._scores.rows_seen:
+                stage = "test" if self.trainer.testing else "val"
+                self.log(f"{stage}_{name}", metric, prog_bar=name == "rmse")
+
+    on_test_epoch_end = on_validation_epoch_end
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         batch = _batches.narrowed(batch, torch.device(device))
