@@ -3,48 +3,59 @@
 import copy
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, Self
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_nrlrg._head.checkpoint import check_version
-from torch_nrlrg._head.sample_aligner import shape_of
-from torch_nrlrg._input.arrays import ArrayLike, as_tensor
-from torch_nrlrg._input.labels.labelled_batch import LabelledBatch
-from torch_nrlrg._input.labels.times import time_axis_fault
+from torch_nrlrg._head import stray_values
+from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._interpolation import fitting
-from torch_nrlrg._interpolation.model import KrigedPlaces, Model
+from torch_nrlrg._interpolation.arguments import Bound, Given, by_channel, read, read_bounds
+from torch_nrlrg._interpolation.channels import fills
+from torch_nrlrg._interpolation.formats import from_format_1, places_of_release
+from torch_nrlrg._interpolation.model import Fill, Model
+from torch_nrlrg._interpolation.places import KrigedPlaces
+from torch_nrlrg._torch.devices import HOST
 from torch_nrlrg._torch.modes import without_autograd
+from torch_nrlrg._torch.saving import SavedModule
 from torch_nrlrg.errors import NotFittedError
+from torch_nrlrg.graph._stations.positions import Positions
 from torch_nrlrg.head import NRLRGHead
 
-FORMAT_VERSION = 1
 MAX_STATIONS = 5000  # each channel then holds 0.8 GB
 
 _MODEL_KEYS = tuple(field.name for field in fields(Model))
-_KEYS = ("format_version", "fingerprint", *_MODEL_KEYS)
 
 
-class Interpolator(nn.Module):
-    """Fills the gaps in a network's readings, from the other stations and the other rows.
+class Interpolator(SavedModule):
+    """Fills the gaps in a network's readings, from the other stations, rows and channels.
 
     The head gives the mean. Its errors are modelled as Gaussian, correlated across stations and in
-    time, and are conditioned on the readings that exist. Each channel is modelled alone. The work
-    is done in float64 on the CPU, without autograd, for up to 5,000 stations.
+    time, and are conditioned on the readings that exist. The work is done in float64 on the CPU,
+    without autograd, for up to 5,000 stations.
 
     Args:
         head: Any ``NRLRGHead``. It is shared, not copied, and is part of the ``state_dict``. After
             a change of the head, such as ``grow_at``, call :meth:`fit` again.
+        bounds: The least and the greatest value of fills and maps, such as ``(0, None)`` for rain.
+            Each is ``None``, a number, or one of those for each channel in the head's order.
     """
 
-    def __init__(self, head: NRLRGHead) -> None:
+    _FORMAT_VERSION = 2
+    _KEYS = ("format_version", "bounds", "fingerprint", "ranges", *_MODEL_KEYS)
+    _UNPICKLED = ("_bounds", "_fingerprint", "_ranges", "_models")
+
+    def __init__(self, head: NRLRGHead, bounds: tuple[Bound, Bound] | None = None) -> None:
         if not isinstance(head, NRLRGHead):
             raise ValueError(f"head must be an NRLRGHead, got {type(head).__name__}")
         _check_size(head)
         super().__init__()
-        self.head = head
-        self._adopt([], torch.empty(0, dtype=torch.float64))
+        self.head, self._bounds = head, read_bounds(bounds)
+        self._models: list[Model] = []
+        # The ranges [2, C, 2] are of the fitted readings, and of their departures from their rows.
+        self._fingerprint = self._ranges = self._bounds.new_empty(0)
 
     @without_autograd
     def fit(self, features: ArrayLike, readings: ArrayLike) -> Self:
@@ -59,14 +70,19 @@ class Interpolator(nn.Module):
             raise NotFittedError(
                 "the Interpolator's head is not fitted: call head.tune or head.fit first"
             )
-        _, readings, means = _read(self.head, features, readings)
-        residuals = _by_channel(readings) - means
+        given = read(self.head, features, readings)
+        if self._bounds.shape[1] not in (1, len(given.values)):
+            raise ValueError(
+                f"bounds must be single numbers, or have one for each of the {len(given.values)} "
+                f"channels, got {self._bounds.shape[1]}"
+            )
+        ranges = torch.stack([*map(stray_values.usual_ranges, (given.values, given.departures()))])
+        residuals = given.trusted(ranges, warns=True)
         if (empty := residuals.isnan().flatten(1).all(1)).any():
-            where = f" in channel {int(empty.nonzero()[0])}" if readings.dim() == 3 else ""
+            where = f" in channel {int(empty.nonzero()[0])}" if given.readings.dim() == 3 else ""
             raise ValueError(f"fit needs at least one reading, got only gaps{where}")
-        points = _points(self.head)
-        models = [fitting.fit(*channel, points) for channel in zip(residuals, means, strict=True)]
-        self._adopt(models, _fingerprint(self.head))
+        models = fitting.fit(residuals, given.means, _embedded(self.head._positions, self.head))
+        self._models, self._ranges, self._fingerprint = models, ranges, _fingerprint(self.head)
         return self
 
     @without_autograd
@@ -75,40 +91,60 @@ class Interpolator(nn.Module):
 
         The arguments are as in :meth:`fit`, for any rows. The columns are in the head's order.
         """
-        _, readings, means = _read(self._current_head(), features, readings)
-        filled = _like(readings, means + self._each(Model.mean, readings, means))
-        return torch.where(readings.isnan(), filled, readings)
+        given, filled = self._fill(features, readings)
+        values = self._bounded(given.means + self._each(Model.mean, filled))
+        return given.shaped(torch.where(given.values.isnan(), values, given.values))
 
     @without_autograd
     def predict_std(self, features: ArrayLike, readings: ArrayLike) -> Tensor:
         """The standard deviation of each missing reading about its fill, and 0 at the others."""
-        _, readings, means = _read(self._current_head(), features, readings)
-        return _like(readings, self._each(Model.std, readings, means)) * readings.isnan()
+        given, filled = self._fill(features, readings)
+        return given.shaped(self._each(Model.std, filled) * given.values.isnan())
+
+    @without_autograd
+    def z_scores(self, features: ArrayLike, readings: ArrayLike) -> Tensor:
+        """How far each reading is from what all others of its channel predict; NaN at the gaps.
+
+        It is in standard deviations, and shaped like the readings. A false reading raises the
+        scores of its neighbours too, though by less than its own.
+        """
+        given = read(self._current_head(), features, readings)
+        residuals = given.trusted(self._ranges, warns=False)
+        filled = [model.fill(each) for model, each in zip(self._models, residuals, strict=True)]
+        scores = self._each(Model.z_scores, filled)
+        if (ignored := residuals.isnan() & ~given.values.isnan()).any():
+            errors = given.values - given.means - self._each(Model.mean, filled)
+            scores = torch.where(ignored, errors / self._each(Model.std, filled), scores)
+        return given.shaped(scores)
 
     @without_autograd
     def at(self, coordinates: ArrayLike, covariates: ArrayLike | None = None) -> "InterpolatorAt":
-        """A read-only module with both calls for P other places. It needs a kriging graph.
+        """A read-only module that fills P other places. It needs a kriging graph.
 
         The arguments are those of ``NRLRGHead.at``. The module does not follow later changes.
         """
         head = self._current_head()
-        cells = head.at(coordinates, covariates)
-        assert head._positions is not None
-        points = torch.tensor(head._positions.read_new(coordinates, covariates)[0].points)
+        cells, stations = head.at(coordinates, covariates), head._positions
+        assert stations is not None
+        both = _embedded(stations.extended(stations.read_new(coordinates, covariates)[0]), head)
+        places = [KrigedPlaces.of(both, m.counts, m.kernel, m.surroundings) for m in self._models]
         snapshot = Interpolator(copy.deepcopy(head))
-        snapshot._adopt(self._models, self._fingerprint)
-        return InterpolatorAt(snapshot, cells, points)
+        vars(snapshot).update({name: getattr(self, name) for name in self._UNPICKLED})
+        return InterpolatorAt(snapshot, cells, places)
+
+    def _fill(self, features: ArrayLike, readings: ArrayLike) -> tuple[Given, list[Fill]]:
+        given = read(self._current_head(), features, readings)
+        return given, fills(self._models, given.trusted(self._ranges, warns=True))
 
     def _each(
-        self,
-        method: Callable[..., Tensor],
-        readings: Tensor,
-        means: Tensor,
-        *more: list[KrigedPlaces],
+        self, method: Callable[..., Tensor], filled: list[Fill], *more: list[KrigedPlaces]
     ) -> Tensor:
-        """A method of each channel's model on its residuals: [C, N, M], or [C, N, P] at places."""
-        channels = zip(self._models, _by_channel(readings) - means, *more, strict=True)
+        """A method of each channel's model: [C, N, M], or [C, N, P] at places."""
+        channels = zip(self._models, filled, *more, strict=True)
         return torch.stack([method(*arguments) for arguments in channels])
+
+    def _bounded(self, values: Tensor) -> Tensor:
+        return values.clamp(*self._bounds[..., None, None])
 
     def _current_head(self) -> NRLRGHead:
         if not self._models:
@@ -122,81 +158,75 @@ class Interpolator(nn.Module):
             )
         return self.head
 
-    def _adopt(self, models: list[Model], fingerprint: Tensor) -> None:
-        self._models, self._fingerprint = models, fingerprint
-
     def _saved(self) -> dict[str, Tensor]:
         """The same keys whether fitted or not. The models' entries are stacked by channel."""
-        saved = {"format_version": torch.tensor(FORMAT_VERSION)}
-        saved["fingerprint"] = self._fingerprint.clone()
+        saved = {"format_version": torch.tensor(self._FORMAT_VERSION)}
+        saved |= {key: getattr(self, f"_{key}").clone() for key in self._KEYS[1:4]}
         for key in _MODEL_KEYS:
             parts = [getattr(model, key) for model in self._models]
-            saved[key] = torch.stack(parts) if parts else torch.empty(0, dtype=torch.float64)
+            saved[key] = torch.stack(parts) if parts else self._bounds.new_empty(0)
         return saved
 
-    @without_autograd
-    def _restore(self, saved: dict[str, Tensor]) -> None:
-        check_version(saved.get("format_version", 0), FORMAT_VERSION)
-        for key in _KEYS:
-            if key not in saved:
-                raise ValueError(f"it loads whole or not at all, and {key} is missing")
-            if saved[key].dtype not in (torch.float64, torch.int64):
-                raise ValueError(f"{key} was cast to {saved[key].dtype}, and must keep its dtype")
-        fingerprint, *entries = (saved[key].to("cpu", copy=True) for key in _KEYS[1:])
-        self._adopt([Model(*channel) for channel in zip(*entries, strict=True)], fingerprint)
+    def _restore(self, saved: dict[str, Tensor], device: torch.device) -> None:
+        bounds, fingerprint, ranges, *entries = (
+            saved[k].to(HOST, copy=True) for k in self._KEYS[1:]
+        )
+        self._models = [Model(*channel) for channel in zip(*entries, strict=True)]
+        self._bounds, self._fingerprint, self._ranges = bounds, fingerprint, ranges
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        destination.update({prefix + key: value for key, value in self._saved().items()})
+    def _migrated(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        if int(saved.get("format_version", 0)) != 1:
+            return saved
+        return {"bounds": self._bounds} | from_format_1(saved)
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        given = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-        own = {key: value for key, value in given.items() if not key.startswith("head.")}
-        missing_keys.extend(prefix + key for key in _KEYS if key not in own)
-        unexpected_keys.extend(prefix + key for key in own if key not in _KEYS)
-        try:
-            if own:
-                self._restore(own)
-        except ValueError as error:
-            error_msgs.append(f"Cannot load the Interpolator {prefix[:-1]}".strip() + f": {error}")
+    def _upgrade_pickle(self) -> None:
+        self._pickled, self._device = vars(self).pop("_models"), HOST
+        self._bounds = read_bounds(None)
 
-    # Pickles hold the saved entries, so they do not depend on the internal classes.
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_models": self._saved()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._restore(state["_models"])
+    def _move(self, device: torch.device) -> None:
+        """The models stay on the host."""
 
 
-class InterpolatorAt(nn.Module):
+class InterpolatorAt(SavedModule):
     """What an :class:`Interpolator` predicts at other places. Made by :meth:`Interpolator.at`."""
 
-    def __init__(self, field: Interpolator, cells: nn.Module, points: Tensor) -> None:
+    _version, _FORMAT_VERSION = 2, 1
+    _KEYS = ("format_version", *KrigedPlaces._fields)
+    _UNPICKLED = ("_places",)
+
+    def __init__(self, field: Interpolator, cells: nn.Module, places: list[KrigedPlaces]) -> None:
         super().__init__()
-        self._field, self._cells = field, cells
-        self._places = [model.places(_points(field.head), points) for model in field._models]
+        self._field, self._cells, self._places = field, cells, places
 
     @without_autograd
     def forward(self, features: ArrayLike, readings: ArrayLike) -> Tensor:
         """[N, P] or [N, P, C], from the features and the stations' readings of these rows."""
-        features, readings, means = _read(self._field.head, features, readings)
-        residuals = self._field._each(Model.mean, readings, means, self._places)
-        return _like(readings, _by_channel(self._cells(features)) + residuals)
+        given, filled = self._field._fill(features, readings)
+        residuals = self._field._each(Model.mean, filled, self._places)
+        return given.shaped(
+            self._field._bounded(by_channel(self._cells(given.features)) + residuals)
+        )
 
     @without_autograd
     def predict_std(self, features: ArrayLike, readings: ArrayLike) -> Tensor:
         """The standard deviation of a reading at each place about that prediction."""
-        _, readings, means = _read(self._field.head, features, readings)
-        return _like(readings, self._field._each(Model.std, readings, means, self._places))
+        given, filled = self._field._fill(features, readings)
+        return given.shaped(self._field._each(Model.std, filled, self._places))
+
+    def _saved(self) -> dict[str, Tensor]:
+        entries = map(torch.stack, zip(*self._places, strict=True))
+        return dict(zip(self._KEYS, [torch.tensor(self._FORMAT_VERSION), *entries], strict=True))
+
+    def _restore(self, saved: dict[str, Tensor], device: torch.device) -> None:
+        entries = (saved[key].to(HOST, copy=True) for key in KrigedPlaces._fields)
+        self._places = [KrigedPlaces(*channel) for channel in zip(*entries, strict=True)]
+
+    def _upgrade_pickle(self) -> None:
+        self._places = [*map(places_of_release, self._places, self._field._models)]
+        self._pickled, self._device = self._saved(), HOST
+
+    def _move(self, device: torch.device) -> None:
+        """The weights stay on the host."""
 
 
 def _check_size(head: NRLRGHead) -> None:
@@ -207,11 +237,11 @@ def _check_size(head: NRLRGHead) -> None:
         )
 
 
-def _points(head: NRLRGHead) -> Tensor:
-    """[M, D]; NaN where the position is unknown."""
-    if head._positions is None:
-        return torch.full((head.num_nodes, 1), torch.nan, dtype=torch.float64)
-    return torch.tensor(head._positions.points)
+def _embedded(positions: Positions | None, head: NRLRGHead) -> Positions:
+    """In the space where the kernel measures straight lines; NaN where they are unknown."""
+    if positions is None:
+        return Positions.of(np.full((head.num_nodes, 1), np.nan), "euclidean")
+    return Positions.of(positions.points, "euclidean", positions.covariates)
 
 
 def _fingerprint(head: NRLRGHead) -> Tensor:
@@ -222,45 +252,3 @@ def _fingerprint(head: NRLRGHead) -> Tensor:
 
 def _same(first: Tensor, second: Tensor) -> bool:
     return first.shape == second.shape and bool((first - second).norm() <= 1e-10 * second.norm())
-
-
-def _aligned(head: NRLRGHead, features: ArrayLike, readings: ArrayLike) -> tuple[Tensor, Tensor]:
-    """Both without their labels, in the head's order."""
-    names, shape = head._metadata.names, shape_of(head._cost)
-    batch = LabelledBatch.read((features, readings, None), names, shape).aligned(names)
-    if batch.targets.axes and (fault := time_axis_fault(batch.targets.axes[0], even=True)):
-        raise ValueError(f"the rows {fault}")
-    return as_tensor("features", batch.features.values), as_tensor("readings", batch.targets.values)
-
-
-def _read(head: NRLRGHead, features: ArrayLike, readings: ArrayLike) -> tuple[Tensor, ...]:
-    """The checked features, the readings [N, M] or [N, M, C], and the head's means [C, N, M]."""
-    features, readings = _aligned(head, features, readings)
-    features = features.to(head.W.device, torch.float64)
-    means, channels = head(features), head.W.shape[2:]
-    shape = [means.numel() // (head.num_nodes * channels.numel()), head.num_nodes, *channels]
-    if features.dim() not in (2, 2 + head.per_node) or not len(features):
-        raise ValueError(
-            f"features must have one or more rows, got shape {list(features.shape)}; pass one row "
-            "as features[None]"
-        )
-    if list(readings.shape) not in (shape, list(means.shape)):  # the second may be PyG's [N·M]
-        raise ValueError(f"readings must have shape {shape}, got {list(readings.shape)}")
-    readings = (readings if readings.is_floating_point() else readings.double()).reshape(shape)
-    for name, bad, expected in (
-        ("features", ~features.isfinite(), "finite (only readings may have gaps)"),
-        ("readings", readings.isinf(), "finite, or NaN for a gap"),
-    ):
-        if bad.any():
-            raise ValueError(f"{name} must be {expected}, but not at {bad.nonzero()[0].tolist()}")
-    return features, readings, _by_channel(means.reshape(shape))
-
-
-def _by_channel(values: Tensor) -> Tensor:
-    """[N, M] or [N, M, C] to [C, N, M], in float64 on the CPU."""
-    return torch.atleast_3d(values).permute(2, 0, 1).to("cpu", torch.float64)
-
-
-def _like(readings: Tensor, values: Tensor) -> Tensor:
-    """[C, N, M] in the layout, dtype and device of the readings."""
-    return (values[0] if readings.dim() == 2 else values.permute(1, 2, 0)).to(readings).contiguous()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from field_problems import COSTS, network, rms, saved_conditional, true_conditional
+from field_problems import COSTS, network, rms, saved_chain, saved_conditional, true_conditional
 from problems import relative_error
 
 from torch_nrlrg import Interpolator, NRLRGHead
@@ -16,7 +16,7 @@ def assert_is_the_dense_conditional(field, features, readings):
     mean, covariance, volatility = saved_conditional(field, readings - means)
     assert relative_error(field(features, readings), means + mean) < 1e-9
     variance = volatility * covariance.diagonal().reshape(mean.shape)
-    std = np.sqrt(variance + saved["offset_variance"].numpy()) * saved["scale"].numpy()
+    std = np.sqrt(variance + saved_chain(field, readings - means)[-1]) * saved["scale"].numpy()
     assert relative_error(field.predict_std(features, readings), std * np.isnan(readings)) < 1e-8
 
 
@@ -126,7 +126,7 @@ def test_the_unit_of_the_readings_does_not_matter():
 
 
 @pytest.mark.parametrize("cost", COSTS)
-def test_each_channel_is_filled_as_if_alone(cost):
+def test_unrelated_channels_are_filled_as_if_alone(cost):
     data, other = network(), network(seed=1).readings
     inputs, channels = data.inputs(cost), [data.readings, 100 * other]
     data.readings = np.stack(channels, -1)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,7 @@ def test_features_per_node_may_be_stacked_like_pygs(data):
     assert field(inputs.reshape(-1, 2), data.readings.ravel()).equal(field(inputs, data.readings))
 
 
-@pytest.mark.parametrize("call", ["fit", "forward", "predict_std"])
+@pytest.mark.parametrize("call", ["fit", "forward", "predict_std", "z_scores"])
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -147,7 +148,7 @@ def test_an_unfitted_state_loads_as_such(data):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.update(format_version=torch.tensor(2)), "upgrade torch_nrlrg"),
+        (lambda saved: saved.update(format_version=torch.tensor(3)), "upgrade torch_nrlrg"),
         (lambda saved: saved.pop("offset"), "offset is missing"),
         (lambda saved: saved.update(later=saved["later"].half()), "later was cast"),
     ],
@@ -159,11 +160,57 @@ def test_a_newer_or_damaged_state_is_refused(field, spoil, message):
 
 
 @pytest.mark.parametrize("pickled", [False, True])
-def test_format_1_fills_the_same(pickled):
-    case = torch.load(FIXTURES / "interpolator_format_1.pt", weights_only=False)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_fills_the_same(version, pickled):
+    case = torch.load(FIXTURES / f"interpolator_format_{version}.pt", weights_only=False)
     field = case["pickled"] if pickled else Interpolator(NRLRGHead(2))
     if not pickled:
         field.load_state_dict(case["state_dict"])
     arguments = case["features"], case["readings"]
-    assert relative_error(field(*arguments), case["filled"]) < 1e-10
-    assert relative_error(field.predict_std(*arguments), case["std"]) < 1e-10
+    for each in field, copy.deepcopy(field):
+        assert relative_error(each(*arguments), case["filled"]) < 1e-10
+        assert relative_error(each.predict_std(*arguments), case["std"]) < 1e-10
+
+
+def test_format_1_takes_the_bounds_that_it_is_loaded_into():
+    case = torch.load(FIXTURES / "interpolator_format_1.pt", weights_only=False)
+    field, gaps = Interpolator(NRLRGHead(2), (None, 10.5)), case["readings"].isnan()
+    field.load_state_dict(case["state_dict"])
+    filled = field(case["features"], case["readings"])
+    assert case["filled"][gaps].max() > 10.5
+    assert relative_error(filled[gaps], case["filled"][gaps].clamp(max=10.5)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "bounds", [(10.5, None), (None, 11), ([10.5, None], np.array([11, -10.0])), (0, 9)]
+)
+def test_fills_and_maps_stay_within_the_bounds(data, bounds):
+    data = replace(data, readings=np.stack([data.readings, -data.readings[::-1]], -1))
+    free, bounded = data.field(), Interpolator(NRLRGHead(2))
+    bounded.load_state_dict(data.field(bounds=bounds).state_dict())
+    low, high = (np.array(side, float) for side in bounds)
+    arguments, gaps = (data.features, data.readings), np.isnan(data.readings)
+    expected = np.fmin(np.fmax(free(*arguments).numpy(), low), high)
+    np.testing.assert_array_equal(bounded(*arguments), np.where(gaps, expected, data.readings))
+    expected = np.fmin(np.fmax(free.at([0.5, 0.5])(*arguments).numpy(), low), high)
+    np.testing.assert_array_equal(bounded.at([0.5, 0.5])(*arguments), expected)
+
+
+@pytest.mark.parametrize("bounds", [0, (0,), (1, 0), (np.nan, 1), ("a", 1), ([0, 0], [1, 1, 1])])
+def test_bad_bounds_are_refused(data, bounds):
+    with pytest.raises(ValueError, match=r"bounds must be \(least, greatest\)"):
+        Interpolator(data.head(), bounds)
+
+
+def test_bounds_must_suit_the_channels(data):
+    with pytest.raises(ValueError, match="each of the 1 channels, got 2"):
+        data.field(bounds=([0, 0], None))
+
+
+def test_results_are_float32_under_autocast(data, field):
+    arguments = torch.tensor(data.features).bfloat16(), torch.tensor(data.readings).bfloat16()
+    cells = field.at([0.5, 0.5])
+    for call in field, field.predict_std, field.z_scores, cells, cells.predict_std:
+        expected = call(*(each.float() for each in arguments))
+        with torch.autocast("cpu"):
+            torch.testing.assert_close(call(*arguments), expected, equal_nan=True)

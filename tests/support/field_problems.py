@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
 
 from torch_nrlrg import Interpolator, NRLRGHead
@@ -35,17 +36,17 @@ class Network:
             np.broadcast_to(self.features[:, None], shape) if cost == "per_node" else self.features
         )
 
-    def field(self, cost="kriging"):
-        return Interpolator(self.head(cost)).fit(self.inputs(cost), self.readings)
+    def field(self, cost="kriging", bounds=None):
+        return Interpolator(self.head(cost), bounds).fit(self.inputs(cost), self.readings)
 
 
-def network(stations=8, rows=60, gaps=0.2, seed=0):
+def network(stations=8, rows=60, gaps=0.2, seed=0, memory=MEMORY):
     rng = np.random.default_rng(seed)
     places, features = rng.random((stations, 2)), rng.normal(size=(rows, 2))
     covariance = np.exp(-cdist(places, places)) + 0.05 * np.eye(stations)
     errors = rng.multivariate_normal(np.zeros(stations), covariance, rows, method="cholesky")
     for row in range(1, rows):
-        errors[row] = MEMORY * errors[row - 1] + np.sqrt(1 - MEMORY**2) * errors[row]
+        errors[row] = memory * errors[row - 1] + np.sqrt(1 - memory**2) * errors[row]
     means = 10 + places[:, 0] + features @ places.T
     readings = np.where(rng.random(errors.shape) < gaps, np.nan, means + errors)
     return Network(places, features, means, means + errors, readings, covariance)
@@ -67,10 +68,10 @@ def true_conditional(network, rows):
     return network.means[rows] + mean, np.sqrt(posterior.diagonal().clip(0)).reshape(mean.shape)
 
 
-def saved_conditional(field, residuals):
-    """Under the saved model of one channel: the residuals' mean, and the rest in its own units.
+def saved_chain(field, residuals):
+    """The saved model of one channel: its whitening of N rows, and the residuals in its units.
 
-    Those are their covariance, and each row's volatility [N, 1].
+    The last two results are the levels that the readings have led to, and their variances.
     """
     saved = {
         key: value[0].numpy()
@@ -84,13 +85,23 @@ def saved_conditional(field, residuals):
         for lag, values in enumerate(weights):
             target = whitening[row, order, station, row - lag]
             np.add.at(target, saved["members"][order, station], values / np.sqrt(orders))
-    whitening = whitening.reshape(-1, rows * size)
-    standardised = residuals / saved["scale"] - saved["offset"]
+    fill = field._models[0].fill(torch.from_numpy(residuals))
+    levels, variances = fill.levels.numpy(), fill.level_variance.numpy()
+    standardised = residuals / saved["scale"] - levels
+    return whitening.reshape(-1, rows * size), standardised, levels, variances
+
+
+def saved_conditional(field, residuals):
+    """Under that model: the residuals' mean, and the rest in its own units.
+
+    Those are their covariance, and each row's volatility [N, 1].
+    """
+    (whitening, standardised, levels, _), rows = saved_chain(field, residuals), len(residuals)
     mean, posterior = conditional(np.linalg.inv(whitening.T @ whitening), standardised)
     squares = np.square(whitening @ mean.ravel()).reshape(rows, -1).sum(1)
     near = abs(np.arange(rows) - np.arange(rows)[:, None]) <= 3
     volatility = (near @ squares + 30) / (near @ np.isfinite(residuals).sum(1) + 30)
-    return (mean + saved["offset"]) * saved["scale"], posterior, volatility[:, None]
+    return (mean + levels) * field.state_dict()["scale"].numpy(), posterior, volatility[:, None]
 
 
 def rms(errors):

@@ -111,14 +111,6 @@ def migrated(saved: dict[str, Tensor]) -> dict[str, Tensor]:
     return {key: to_tensor(None) for key in added} | saved
 
 
-def check_version(version: Tensor | int, latest: int = FORMAT_VERSION) -> None:
-    if int(version) > latest:
-        raise ValueError(
-            f"the checkpoint has format version {int(version)}, and this release reads up to "
-            f"{latest}: upgrade torch_nrlrg"
-        )
-
-
 def _graph_entries(graph: Graph) -> dict[str, Entry]:
     matrix = graph.as_given
     entries: dict[str, Entry] = {

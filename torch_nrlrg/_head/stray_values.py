@@ -46,6 +46,38 @@ def warn_of_stray_readings(
             return
 
 
+def usual_ranges(channels: Tensor) -> Tensor:
+    """[C, 2]: the least and the greatest of the values [C, N, M] that are not stray."""
+    ranges = [_usual_range(each[~np.isnan(each)]) for each in channels.numpy()]
+    return channels.new_tensor(ranges)
+
+
+def far_from(ranges: Tensor, channels: Tensor) -> Tensor:
+    """Which of the values [C, N, M] lie far outside their channel's usual range."""
+    far = map(_is_far, channels.numpy(), ranges.numpy())
+    return torch.from_numpy(np.stack(list(far)))
+
+
+def codes_among(readings: Tensor, far: Tensor) -> Tensor:
+    """Which of the ``far`` readings are codes for a missing one."""
+    return far.masked_scatter(far, torch.from_numpy(_is_code(readings[far].numpy())))
+
+
+def warn_of_wild_readings(
+    readings: Tensor, wild: Tensor, rows: Index | None, nodes: Index | None
+) -> None:
+    """Warn once, of the most extreme of the readings [C, N, M] that are ``wild``."""
+    if wild.any():
+        channel, row, node = wild.nonzero()[readings[wild].abs().argmax()].tolist()
+        where = f"row {_named(row, rows)}, node {_named(node, nodes)}"
+        where += f", channel {channel}" if len(readings) > 1 else ""
+        warn(
+            f"The reading at {where} is {readings[channel, row, node]:g}, far outside the fitted "
+            f"readings or the rest of its row ({int(wild.sum())} in all). Codes for a missing "
+            "reading, such as -9999, inform no fill, but other faults do: replace them with NaN."
+        )
+
+
 def warn_of_far_covariates(new: Positions, known: Positions) -> None:
     if not known.covariates.size or len(known) < _LEAST_STATIONS:
         return

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,70 +29,137 @@ class Chain:
     first: Tensor
     later: Tensor
     cross: Tensor
-    earlier: Tensor
+    inner: Tensor  # later + earlier
+
+    @classmethod
+    def of(cls, members: Tensor, first: Tensor, later: Tensor) -> "Chain":
+        """The chain whose precision is the mean of those of several orders. See ``Model``."""
+        orders, size, width = members.shape
+        cells = (members[..., :, None] * size + members[..., None, :]).flatten()
+
+        def product(left: Tensor, right: Tensor) -> Tensor:
+            terms = (left[..., :, None] * right[..., None, :]).flatten()
+            return left.new_zeros(size**2).index_add_(0, cells, terms).view(size, size).div_(orders)
+
+        now, before = later.split(width, -1)
+        last = product(now, now)
+        inner = product(before, before).add_(last)
+        return cls(product(first, first), last, product(before, now), inner)
+
+    def within(self, row: int, rows: int) -> Tensor:
+        """The block of the precision of all ``rows`` that ties one row to itself."""
+        if row == rows - 1:
+            return self.later if row else self.first
+        return self.inner if row else self.first + self.inner - self.later
 
     def times(self, rows: Tensor) -> Tensor:
         """The precision of all rows [N, M], applied to them."""
-        result = torch.cat([rows[:1] @ self.first, rows[1:] @ self.later])
+        result = rows @ self.inner
+        for row in 0, len(rows) - 1:
+            result[row] = rows[row] @ self.within(row, len(rows))
         result[1:].addmm_(rows[:-1], self.cross)
-        result[:-1].addmm_(rows[1:], self.cross.T).addmm_(rows[:-1], self.earlier)
+        result[:-1].addmm_(rows[1:], self.cross.T)
         return result
 
     def energies(self, rows: Tensor) -> Tensor:
         """[N]: each row's term of that sum."""
         now, before = rows[1:], rows[:-1]
         later = (now * torch.addmm(now @ self.later, before, self.cross, alpha=2)).sum(1)
-        later += (before * (before @ self.earlier)).sum(1)
+        later += (before * (before @ (self.inner - self.later))).sum(1)
         return torch.cat([(rows[:1] * (rows[:1] @ self.first)).sum(1), later])
 
 
 class Gaps(NamedTuple):
-    """The gaps of one row, given the readings of all rows."""
+    """The spread of one row's gaps, given the readings of all rows.
+
+    About their means, they are noise of covariance ``own``, less ``gain`` times the next row's.
+    """
 
     row: int
     stations: Tensor
-    mean: Tensor
-    covariance: Tensor | None
+    own: Tensor
+    gain: Tensor | None
+    covariance: Tensor
 
 
 class _Eliminated(NamedTuple):
     """The gaps of one row, once those of the earlier rows are integrated out."""
 
     row: int
-    stations: Tensor
+    stations: np.ndarray
     factor: Tensor  # the Cholesky factor of their precision
-    rhs: Tensor  # [gaps, 1], solved with that factor
+    solved: Tensor  # [gaps, next row's gaps + 1]: their ties and right side, solved with the factor
 
 
 def filled(chain: Chain, rows: Tensor) -> Tensor:
     """The rows [N, M], with each NaN replaced by its conditional mean."""
-    result = rows.clone()
-    for gaps in conditioned(chain, rows, covariances=False):
-        result[gaps.row, gaps.stations] = gaps.mean
+    missing, result = rows.isnan(), rows.nan_to_num()
+    if not missing.any():
+        return result
+    following, values = rows.new_empty(0), []
+    for _, _, factor, solved in _eliminated(chain, missing, -chain.times(result)):
+        ties, rhs = solved[:, :-1], solved[:, -1:]
+        if ties.shape[1]:
+            rhs = torch.addmm(rhs, ties, following, alpha=-1)
+        values.append(following := torch.linalg.solve_triangular(factor.T, rhs, upper=True))
+    return result.masked_scatter_(missing, torch.cat(values[::-1]))
+
+
+def spreads(chain: Chain, missing: Tensor) -> Iterator[Gaps]:
+    """For each row that has a gap, the last one first."""
+    following = torch.empty(0)
+    for row, stations, factor, solved in _eliminated(chain, missing, missing.double()):
+        own = covariance = torch.cholesky_inverse(factor)
+        gain = None
+        if solved.shape[1] > 1:
+            gain = torch.linalg.solve_triangular(factor.T, solved[:, :-1], upper=True)
+            covariance = torch.addmm(own, gain @ following, gain.T)
+        yield Gaps(row, torch.from_numpy(stations), own, gain, following := covariance)
+
+
+def reading_precisions(chain: Chain, missing: Tensor) -> Tensor:
+    """[N, M]: one over each reading's variance, given all the other readings.
+
+    That is its entry of the precision, less the variance of its ties to the gaps of three rows.
+    """
+    count, gaps = len(missing), spreads(chain, missing)
+    result, near = torch.empty(missing.shape, dtype=torch.float64), deque[Gaps](maxlen=4)
+    for row in reversed(range(count)):
+        while (not near or near[0].row >= row) and (earlier := next(gaps, None)):
+            near.appendleft(earlier)
+        blocks = {row - 1: chain.cross, row: chain.within(row, count), row + 1: chain.cross.T}
+        result[row], carried = blocks[row].diagonal(), None
+        for each in (each for each in near if each.row in blocks):
+            ties = blocks[each.row][each.stations] - (0 if carried is None else carried)
+            noise = each.covariance if each.row > row else each.own
+            result[row] -= (ties * (noise @ ties)).sum(0)
+            carried = None if each.gain is None or each.row > row else each.gain.T @ ties
     return result
 
 
-def conditioned(chain: Chain, rows: Tensor, covariances: bool) -> Iterator[Gaps]:
-    """For each row that has a NaN, the last one first."""
-    missing, rhs = rows.isnan(), -chain.times(rows.nan_to_num())
-    counts = missing.sum(1)
+def _eliminated(chain: Chain, missing: Tensor, rhs: Tensor) -> Iterator[_Eliminated]:
+    """For each row that has a gap, the last one first."""
+    counts, pulls, cross = missing.sum(1), rhs.numpy(), chain.cross.numpy()
+    gaps = np.split(missing.numpy().nonzero()[1].copy(), counts.cumsum(0).tolist())
     with_gaps = counts.nonzero()[:, 0]
-    sizes = (counts[with_gaps].square().cumsum(0) // _HELD_ENTRIES).unique(return_counts=True)[1]
-    spans = [span.tolist() for span in with_gaps.split(sizes.tolist())]
+    held = 2 * counts[with_gaps].square().cumsum(0) // _HELD_ENTRIES
+    spans = [span.tolist() for span in with_gaps.split(held.unique(return_counts=True)[1].tolist())]
 
     def eliminate(span: list[int], last: _Eliminated | None) -> Iterator[_Eliminated]:
         for row in span:
-            stations = missing[row].nonzero()[:, 0]
-            precision = _block(chain.later if row else chain.first, stations, stations)
-            if row < len(rows) - 1:
-                precision += _block(chain.earlier, stations, stations)
-            pull = rhs[row, stations, None]
+            # NumPy gathers small blocks several times faster.
+            stations, within = gaps[row], chain.within(row, len(missing)).numpy()
+            starts = stations[:, None] * len(cross)
+            precision = torch.from_numpy(within.take(starts + stations))
+            sides = cross.take(starts + gaps[row + 1]), pulls[row, stations, None]
+            right = torch.from_numpy(np.concatenate(sides, 1))
             if last is not None and last.row == row - 1:
-                link = _solve(last.factor, _block(chain.cross, last.stations, stations))
-                precision.addmm_(link.T, link, alpha=-1)
-                pull.addmm_(link.T, last.rhs, alpha=-1)
+                update = last.solved[:, :-1].T @ last.solved
+                precision -= update[:, :-1]
+                right[:, -1] -= update[:, -1]
             factor = torch.linalg.cholesky(precision)
-            yield (last := _Eliminated(row, stations, factor, _solve(factor, pull)))
+            solved = torch.linalg.solve_triangular(factor, right, upper=False)
+            yield (last := _Eliminated(row, stations, factor, solved))
             bar.update()
 
     total = len(with_gaps) + sum(map(len, spans[:-1]))
@@ -99,28 +167,5 @@ def conditioned(chain: Chain, rows: Tensor, covariances: bool) -> Iterator[Gaps]
         starts: list[_Eliminated | None] = [None]
         for span in spans[:-1]:
             starts += deque(eliminate(span, starts[-1]), maxlen=1)
-        following = None
         for span in reversed(spans):
-            for eliminated in reversed(list(eliminate(span, starts.pop()))):
-                yield (following := _substitute(chain, eliminated, following, covariances))
-
-
-def _substitute(chain: Chain, own: _Eliminated, following: Gaps | None, covariances: bool) -> Gaps:
-    linked = following if following is not None and following.row == own.row + 1 else None
-    rhs, covariance = own.rhs, torch.cholesky_inverse(own.factor) if covariances else None
-    if linked is not None:
-        cross = _block(chain.cross, own.stations, linked.stations)
-        rhs = rhs - _solve(own.factor, cross @ linked.mean[:, None])
-        if covariance is not None and linked.covariance is not None:
-            gain = covariance @ cross
-            covariance = covariance + gain @ linked.covariance @ gain.T
-    mean = torch.linalg.solve_triangular(own.factor.T, rhs, upper=True)[:, 0]
-    return Gaps(own.row, own.stations, mean, covariance)
-
-
-def _solve(factor: Tensor, rhs: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, rhs, upper=False)
-
-
-def _block(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    return matrix[rows[:, None], columns]
+            yield from reversed(list(eliminate(span, starts.pop())))
