@@ -1,10 +1,11 @@
-"""The interpolator's errors and bands on the three tasks, beside the peers' errors."""
+"""The interpolator's errors and bands on the tasks, beside the peers' errors."""
 
 import copy
 
 import numpy as np
 import protocol
 from joblib import Memory
+from sklearn.linear_model import RidgeCV
 from speed.measure import row, table, timed
 
 from torch_nrlrg import Interpolator, NRLRGHead
@@ -50,6 +51,75 @@ def gaps(networks, cache):
             )
             row(network.name, run, *rmse, f"{ratios[-1]:.3f}", bands[-1])
     row("mean", *[""] * 5, f"{np.mean(ratios):.3f}", np.mean(bands))
+
+
+def sparse(patterns):
+    columns = "linear in time", "Interpolator", "ratio", "% in the band"
+    table("RMSE with sparse readings", "network", "pattern", *columns)
+    for name, network, hidden in patterns:
+        features, readings = network.features, np.where(hidden, np.nan, network.readings)
+        field = Interpolator(tuned(features, readings, network.coordinates)).fit(features, readings)
+        fills = _baselines.linear_in_time(readings), field(features, readings).numpy()
+        errors = [(fill - network.readings)[hidden] for fill in fills]
+        linear, ours = np.sqrt([mean_square(each) for each in errors])
+        band = coverage(errors[1], field.predict_std(features, readings).numpy()[hidden])
+        row(network.name, name, linear, ours, f"{ours / linear:.3f}", band)
+
+
+def channels(networks):
+    columns = "regression", "each channel alone", "together", "% in the band"
+    features, places = networks[0].features, networks[0].coordinates
+    table(f"RMSE in NOAA's channels at {len(places)} stations, °F", "channel", "run", *columns)
+    for run in protocol.RUNS:
+        shown, hidden = zip(*(protocol.with_gaps(each, run) for each in networks), strict=True)
+        readings = np.stack(shown, -1)
+        field = Interpolator(tuned(features, readings, places)).fit(features, readings)
+        together, std = (call(features, readings).numpy() for call in (field, field.predict_std))
+        regressed = _regressed_channels(features, places, shown)
+        for c, network in enumerate(networks):
+            alone = Interpolator(tuned(features, shown[c], places)).fit(features, shown[c])
+            fills = regressed[c], alone(features, shown[c]).numpy(), together[..., c]
+            errors = [(fill - network.readings)[hidden[c]] for fill in fills]
+            rmse = np.sqrt([mean_square(each) for each in errors])
+            row(network.name, run, *rmse, coverage(errors[-1], std[..., c][hidden[c]]))
+
+
+def _regressed_channels(features, places, shown):
+    rough = np.stack([_baselines.kriged_anomalies(places, features, each) for each in shown])
+    nearest, result = _baselines.chords(places, places).argsort(1)[:, :9], rough.copy()
+    for channel, station in np.ndindex(len(shown), len(places)):
+        columns = rough[:, :, nearest[station]].transpose(1, 0, 2).reshape(len(features), -1)
+        inputs = np.c_[np.delete(columns, channel * nearest.shape[1], 1), features]
+        result[channel, :, station] = regressed(inputs, shown[channel][:, station], inputs)
+    return result
+
+
+def regressed(inputs, targets, unseen):
+    """Ridge regression where the targets are not NaN, at the best penalty by leave-one-out."""
+    seen = ~np.isnan(targets)
+    penalties = np.logspace(-3, 3, 13) * np.var(inputs, 0).mean()
+    return RidgeCV(penalties).fit(inputs[seen], targets[seen]).predict(unseen)
+
+
+def maps(networks):
+    table("Maps at held-out stations", "network", "RMSE over that of kriging", "% in the band")
+    for network in networks:
+        scores = [_map_scores(network, choice) for choice in range(protocol.CHOICES)]
+        ours, peer, band = np.mean(scores, 0)
+        row(network.name, f"{np.sqrt(ours / peer):.3f}", band)
+
+
+def _map_scores(network, choice):
+    old, new = protocol.with_newcomers(network, choice)
+    past, features = np.split(network.features, [network.first_scored])
+    field = Interpolator(tuned(past, old.training, old.coordinates)).fit(past, old.training)
+    cells = field.at(new.coordinates)
+    errors = cells(features, old.test).numpy() - new.test
+    peer = _baselines.kriged_newcomers(
+        old.coordinates, new.coordinates, np.r_[old.training, old.test]
+    )
+    band = coverage(errors, cells.predict_std(features, old.test).numpy())
+    return mean_square(errors), mean_square(peer[len(past) :] - new.test), band
 
 
 def newcomers(networks):
