@@ -160,3 +160,10 @@ def test_the_examples_run_without_float64(name, device, tmp_path, monkeypatch, c
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning leaves its seed there
     assert error_on(device) == pytest.approx(error_on("cpu"), abs=0.011)
+
+
+def test_a_module_on_the_device_takes_its_data_modules_own_inputs(device):
+    module, data, _ = growing_windows()
+    make_trainer(max_epochs=1).fit(module.float(), data)
+    expected = module.eval()(data.latest())
+    assert relative_error(module.to(device)(data.latest()).cpu(), expected) < 1e-4

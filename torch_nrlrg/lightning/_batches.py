@@ -11,7 +11,7 @@ from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.utils import subgraph
 
 from torch_nrlrg._input.arrays import ArrayLike
-from torch_nrlrg._torch.devices import has_float64
+from torch_nrlrg._torch.devices import has_float64, sent
 from torch_nrlrg.lightning._internals import rows_per_graph
 
 
@@ -159,6 +159,11 @@ def narrowed(batch: Any, device: torch.device) -> Any:
     if has_float64(device):
         return batch
     return _converted(batch, lambda part: part.float() if part.dtype == torch.float64 else part)
+
+
+def placed(inputs: Any, device: torch.device) -> Any:
+    """On ``device``, and narrowed if they must be."""
+    return _converted(inputs, lambda part: sent(part, device))
 
 
 def _converted(batch: Any, convert: Callable[[Tensor], Tensor]) -> Any:

@@ -219,3 +219,10 @@ def test_inputs_are_served_as_they_were_trained(dims):
     inputs = labelled(values, dims, order=(1, 0, 2))
     scaler = ArrayDataModule(inputs, labelled(T[..., 0], ("time", "station")), split=(1, 0)).scaler
     assert_close(scaler(inputs), scaler(values))
+
+
+@pytest.mark.parametrize("days", [2, 4])
+def test_readings_as_a_station_table_give_their_coordinates(days):
+    places = {"lat": ("station", LAT), "lon": ("station", LON)}
+    graph = kriging_graph(xr.DataArray(T[:days, :, 0], places, ("time", "station")))
+    assert graph.coordinates.T.tolist() == [LAT, LON]

@@ -78,6 +78,9 @@ def _as_pandas(name: str, value: ArrayLike, metric: Metric | None) -> Any:
         return value
     if is_from("xarray", "Dataset", value):
         return _from_dataset(name, value, metric)
+    is_array = is_from("xarray", "DataArray", value)
+    if is_array and metric == "geodesic" and None not in _position(_by_mark(value.coords)):
+        return _from_dataset(name, value.coords.to_dataset(), metric)  # its values are readings
     if isinstance(value, Mapping):
         return _from_columns(value)
     if is_from("polars", "DataFrame", value):
@@ -102,7 +105,7 @@ def _from_dataset(name: str, dataset: Any, metric: Metric | None) -> Any:
     if metric == "euclidean" and {"x", "y"} <= set(marks.values()):
         columns = {key: dataset[key] for key, mark in marks.items() if mark in ("x", "y", "z")}
     elif metric == "geodesic":
-        named = {mark if mark in ("lat", "lon") else key: key for key, mark in marks.items()}
+        named = _by_mark(dataset.variables)
         if None not in (position := _position(named)):
             alike = dataset[named[position[0]]].dims
             columns = {
@@ -118,6 +121,12 @@ def _from_dataset(name: str, dataset: Any, metric: Metric | None) -> Any:
     labels = describe(dataset, *dims)[1] if dims else None
     # With a name, an index of numbers is not taken for a mere count of the rows.
     return table if labels is None else table.set_axis(labels.set_names([*dims] * labels.nlevels))
+
+
+def _by_mark(variables: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Their keys, by "lat" or "lon" where CF attributes say so, and otherwise by themselves."""
+    marks = ((key, cf_mark(item)) for key, item in variables.items())
+    return {mark if mark in ("lat", "lon") else key: key for key, mark in marks}
 
 
 def _column(name: str, variable: Any) -> np.ndarray:

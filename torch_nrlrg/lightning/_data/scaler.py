@@ -15,6 +15,7 @@ from torch_nrlrg._input.labels.index import Index
 from torch_nrlrg._input.labels.names import Names, Shape
 from torch_nrlrg._input.labels.saved import labels_entry, load_labels
 from torch_nrlrg._torch.devices import sent, state_device, widened
+from torch_nrlrg.lightning._batches import placed
 from torch_nrlrg.lightning._data.labels import COLUMNS
 
 
@@ -72,6 +73,8 @@ class Scaler(nn.Module):
         inputs = self.as_tensor(inputs)
         if not self.is_fitted:
             return inputs
+        if _values(inputs).device != self._device:  # as a data module's own tensors are
+            inputs = placed(inputs, self._device)
         values = _values(inputs)
         if values.shape[-1:] != self.mean.shape:
             raise ValueError(
