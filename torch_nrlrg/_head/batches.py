@@ -1,7 +1,7 @@
 """Reads the batches of ``fit_batches`` and ``tune_batches``, one at a time and on every rank."""
 
+import itertools
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from typing import Any
 
 import torch
@@ -32,10 +32,14 @@ class Batches:
         warns: bool = False,
     ) -> None:
         self._aligner, self._given, self._device, self._warns = aligner, batches, device, warns
-        self._stream: Iterator[Batch] = map(self._read, aligner.aligned_batches(batches, group))
+        self._stream: Iterator[Batch] = map(
+            self._read, aligner.aligned_batches(batches, group), itertools.count()
+        )
         self._count: int | None = None  # of the rows, after the first pass
         self._drawn = in_step(
-            lambda: list(islice(self._stream, 1)), lambda _: aligner.cost.describe(), group
+            lambda: list(itertools.islice(self._stream, 1)),
+            lambda _: aligner.cost.describe(),
+            group,
         )
         own = self._drawn[0].rows(torch.arange(0)) if self._drawn else None
         if not (empty := [each for each in gather(moved(own, HOST), group) if each]):
@@ -46,7 +50,7 @@ class Batches:
 
     def __iter__(self) -> Iterator[Batch]:
         if self._count is not None:
-            self._stream = map(self._read, self._aligner.realigned(self._given))
+            self._stream = map(self._read, self._aligner.realigned(self._given), itertools.count())
         count, length = 0, len(self._given) if isinstance(self._given, list | tuple) else None
         largest, suspect = 0.0, None
         with progress("Fitting the head", length, "batches") as bar:
@@ -71,14 +75,18 @@ class Batches:
         if count == 0:
             yield self._empty
 
-    def _read(self, parts: Any) -> Batch:
+    def _read(self, parts: Any, number: int) -> Batch:
         if not is_batch(parts):
             raise ValueError(
                 "each batch must be (features, targets) or (features, targets, "
                 f"sample_weight), got a {type(parts).__name__} of another form"
             )
         weights = parts[2] if len(parts) == 3 else None
-        return self._aligner.cost.read(parts[0], parts[1], weights, self._device)
+        try:
+            return self._aligner.cost.read(parts[0], parts[1], weights, self._device)
+        except ValueError as error:
+            error.add_note(f"This is batch {number}, counted from 0.")
+            raise
 
 
 def _largest(batch: Batch) -> float:

@@ -139,6 +139,13 @@ def test_sums_beyond_the_memory_are_refused_at_the_first_batch(method):
     assert len(list(batches)) == 1
 
 
+def test_an_error_names_its_batch():
+    features, targets, graph = learnable(60)
+    features[45, 3, 1] = torch.inf
+    with pytest.raises(ValueError, match=r"(?s)sample 5, node 3.*batch 2"):
+        node_head(features, graph).fit_batches(cut(20, features, targets))
+
+
 def test_a_code_for_a_missing_reading_is_named_by_its_row():
     features, targets, graph = learnable(60)
     targets[45, 3, 1] = -9999
