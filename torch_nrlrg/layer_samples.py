@@ -30,8 +30,9 @@ def samples_for(
 
     Args:
         layer: An ``nn.Linear``, ``NodeLinear`` or fitted ``NRLRGHead`` of a model in eval mode.
-        step: Runs the model on a batch, and returns its predictions and their targets, in any
-            layout and units. NaN marks a gap. It is called twice on the first batch, as a check.
+            For features per node it must get [..., M, K], or PyG's [B·M, K], graph after graph.
+        step: Runs the model on a batch, and returns its predictions and their targets, both in the
+            same shape and units. NaN marks a gap. It runs twice on the first batch, as a check.
         batches: What ``step`` takes, such as the batches of a loader.
 
     Returns:
@@ -162,7 +163,7 @@ def _check_mode(layer: nn.Module) -> None:
     if layer.training:
         raise ValueError(
             "the layer is in training mode, where dropout and batch norm change the features: "
-            "call model.eval() first"
+            "call model.eval() first, and again after putting in a new layer"
         )
 
 
