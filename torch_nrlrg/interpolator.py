@@ -17,6 +17,7 @@ from torch_nrlrg._interpolation.channels import fills
 from torch_nrlrg._interpolation.formats import from_format_1, places_of_release
 from torch_nrlrg._interpolation.model import Fill, Model
 from torch_nrlrg._interpolation.places import KrigedPlaces
+from torch_nrlrg._interpolation.z_scores import z_scores
 from torch_nrlrg._torch.devices import HOST
 from torch_nrlrg._torch.modes import without_autograd
 from torch_nrlrg._torch.saving import SavedModule
@@ -105,13 +106,13 @@ class Interpolator(SavedModule):
     def z_scores(self, features: ArrayLike, readings: ArrayLike) -> Tensor:
         """How far each reading is from what all others of its channel predict; NaN at the gaps.
 
-        It is in standard deviations, and shaped like the readings. A false reading raises the
-        scores of its neighbours too, though by less than its own.
+        It is in standard deviations, which follow the errors nearby, and shaped like the readings.
+        A reading that stands out from those around it is not held against them.
         """
         given = read(self._current_head(), features, readings)
         residuals = given.trusted(self._ranges, warns=False)
         filled = [model.fill(each) for model, each in zip(self._models, residuals, strict=True)]
-        scores = self._each(Model.z_scores, filled)
+        scores = self._each(z_scores, filled)
         if (ignored := residuals.isnan() & ~given.values.isnan()).any():
             errors = given.values - given.means - self._each(Model.mean, filled)
             scores = torch.where(ignored, errors / self._each(Model.std, filled), scores)

@@ -185,12 +185,19 @@ def test_z_scores_are_the_dense_leave_one_out(rows):
     expected /= ((near @ (counts * medians.to_numpy() / 0.6745) + 30) / (near @ counts + 30))[
         :, None
     ]
+    # And then by the station's errors within 12 rows, and by those of the 7 others in its row.
+    squares, in_time = np.nan_to_num(expected) ** 2, abs(steps - steps[:, None]) <= 12
+    squares, counts = (
+        4 + in_time @ each + each.sum(1, keepdims=True) - 2 * each
+        for each in (squares, 1.0 * np.isfinite(values))
+    )
+    expected *= np.sqrt(counts / squares)
     np.testing.assert_allclose(field.z_scores(features, readings), expected, atol=1e-8)
 
 
-def test_z_scores_are_standard_and_find_a_false_reading(data, field):
+def test_z_scores_are_standard_and_find_false_readings_alone(data, field):
     features, readings = data.features[300:], data.readings[300:].copy()
     assert np.nanstd(field.z_scores(features, readings)) == pytest.approx(1, rel=0.1)
-    readings[50, 4], readings[300, 7] = data.truth[350, 4] - 3, -9999
+    readings[50, 4], readings[200, 2], readings[300, 7] = data.truth[350, 4] - 3, 5000, -9999
     flagged = field.z_scores(features, readings).abs() > 6
-    assert flagged.nonzero().tolist() == [[50, 4], [300, 7]]
+    assert flagged.nonzero().tolist() == [[50, 4], [200, 2], [300, 7]]

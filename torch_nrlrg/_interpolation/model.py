@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d
 
-from torch_nrlrg._interpolation.conditional import Chain, filled, reading_precisions, spreads
+from torch_nrlrg._interpolation.conditional import Chain, filled, spreads
 from torch_nrlrg._interpolation.levels import levels
 from torch_nrlrg._interpolation.places import KrigedPlaces  # older pickles look for it here
 
 _NEARBY_ROWS = 3  # on either side, whose errors tell how volatile a row is
 _PRIOR_READINGS = 30  # what the fitted volatility counts for, beside their readings
-_MEDIAN_ERROR = 0.6745  # of a standard normal distribution
 
 
 class Fill(NamedTuple):
@@ -67,7 +66,7 @@ class Model:
     def std(self, fill: Fill, places: KrigedPlaces | None = None) -> Tensor:
         """The standard deviation about :meth:`mean`, which only means something at a gap."""
         # With the gaps at their means, the energies are expected to add up to the readings' number.
-        volatility = _nearby_mean(self.chain.energies(fill.anomalies), fill.missing)
+        volatility = nearby_mean(self.chain.energies(fill.anomalies), fill.missing)
         if places is not None:
             variance = places.variance.repeat(len(volatility), 1)
             for gaps in spreads(self.chain, fill.missing):
@@ -78,16 +77,8 @@ class Model:
             variance[gaps.row, gaps.stations] = gaps.covariance.diagonal()
         return (volatility * variance * fill.unexplained + fill.level_variance).sqrt() * self.scale
 
-    def z_scores(self, fill: Fill) -> Tensor:
-        """Each reading's error when it alone is left out, in standard deviations; NaN at gaps."""
-        errors = self.chain.times(fill.anomalies).masked_fill_(fill.missing, torch.nan)
-        errors /= reading_precisions(self.chain, fill.missing).sqrt()
-        # By the median, so that false readings do not hide each other.
-        typical = errors.abs().nanmedian(1).values.nan_to_num() / _MEDIAN_ERROR
-        return errors / _nearby_mean(typical * (~fill.missing).sum(1), fill.missing)
 
-
-def _nearby_mean(sums: Tensor, missing: Tensor) -> Tensor:
+def nearby_mean(sums: Tensor, missing: Tensor) -> Tensor:
     """[N, 1]: ``sums`` [N] per reading, over each row and those near it, drawn toward 1."""
     both = torch.stack([sums, (~missing).sum(1).double()])[:, None]
     total, count = conv1d(both, both.new_ones(1, 1, 2 * _NEARBY_ROWS + 1), padding="same")
