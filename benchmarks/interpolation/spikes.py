@@ -46,7 +46,7 @@ def buddy_check(network, past, readings):
 
     places, anomalies = network.coordinates, readings - np.nanmean(past, 0)
     radius = 6.371e6 * np.median(np.sort(_baselines.chords(places, places))[:, NEIGHBOURS])
-    for least_std in np.array([0.1, 0.5]) * np.nanmedian(np.nanstd(anomalies, 1)):
+    for least_std in np.array([0.1, 0.5]) * pd.DataFrame(anomalies).std(axis=1, ddof=0).median():
         scores = np.zeros(readings.shape)
         for counts, values in zip(scores, anomalies, strict=True):
             if (seen := ~np.isnan(values)).any():
