@@ -12,7 +12,14 @@ from torch import Tensor, nn
 from torch_nrlrg._head import stray_values
 from torch_nrlrg._input.arrays import ArrayLike
 from torch_nrlrg._interpolation import fitting
-from torch_nrlrg._interpolation.arguments import Bound, Given, by_channel, read, read_bounds
+from torch_nrlrg._interpolation.arguments import (
+    Bound,
+    Given,
+    by_channel,
+    check_bounds,
+    read,
+    read_bounds,
+)
 from torch_nrlrg._interpolation.channels import fills
 from torch_nrlrg._interpolation.formats import from_format_1, places_of_release
 from torch_nrlrg._interpolation.model import Fill, Model
@@ -72,11 +79,7 @@ class Interpolator(SavedModule):
                 "the Interpolator's head is not fitted: call head.tune or head.fit first"
             )
         given = read(self.head, features, readings)
-        if self._bounds.shape[1] not in (1, len(given.values)):
-            raise ValueError(
-                f"bounds must be single numbers, or have one for each of the {len(given.values)} "
-                f"channels, got {self._bounds.shape[1]}"
-            )
+        check_bounds(self._bounds, given.values)
         ranges = torch.stack([*map(stray_values.usual_ranges, (given.values, given.departures()))])
         residuals = given.trusted(ranges, warns=True)
         if (empty := residuals.isnan().flatten(1).all(1)).any():

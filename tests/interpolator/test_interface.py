@@ -14,7 +14,7 @@ import xarray as xr
 from field_problems import COSTS, network
 from problems import FIXTURES, relative_error
 
-from torch_nrlrg import Interpolator, NotFittedError, NRLRGHead
+from torch_nrlrg import Interpolator, NotFittedError, NRLRGHead, NRLRGWarning
 
 DAYS, NAMES = pd.date_range("2025-01-01", periods=60), list("abcdefgh")
 
@@ -200,6 +200,12 @@ def test_fills_and_maps_stay_within_the_bounds(data, bounds):
 def test_bad_bounds_are_refused(data, bounds):
     with pytest.raises(ValueError, match=r"bounds must be \(least, greatest\)"):
         Interpolator(data.head(), bounds)
+
+
+def test_a_pair_of_bounds_for_each_channel_is_named(data):
+    two = replace(data, readings=np.stack([data.readings, data.readings + 30], -1))
+    with pytest.warns(NRLRGWarning, match="a pair for each channel"):
+        two.field(bounds=[(-50, 60), (0, 100)])
 
 
 def test_bounds_must_suit_the_channels(data):

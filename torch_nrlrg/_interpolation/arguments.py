@@ -13,6 +13,7 @@ from torch_nrlrg._input.labels.index import Index
 from torch_nrlrg._input.labels.labelled_batch import LabelledBatch
 from torch_nrlrg._input.labels.times import time_axis_fault
 from torch_nrlrg._torch.devices import HOST, sent, widened
+from torch_nrlrg.errors import warn
 from torch_nrlrg.head import NRLRGHead
 
 Bound = ArrayLike | float | None
@@ -108,3 +109,21 @@ def read(head: NRLRGHead, features: ArrayLike, readings: ArrayLike) -> Given:
 def by_channel(values: Tensor) -> Tensor:
     """[N, M] or [N, M, C] to [C, N, M], in float64 on the CPU."""
     return torch.atleast_3d(widened(values, HOST)).permute(2, 0, 1)
+
+
+def check_bounds(bounds: Tensor, readings: Tensor) -> None:
+    """Refuse bounds [2, C or 1] for other channels than those of the readings [C, N, M]."""
+    if bounds.shape[1] not in (1, len(readings)):
+        raise ValueError(
+            f"bounds must be single numbers, or have one for each of the {len(readings)} "
+            f"channels, got {bounds.shape[1]}"
+        )
+
+    def within(limits: Tensor) -> int:
+        return int((readings == readings.clamp(*limits[..., None, None])).sum())
+
+    if bounds.shape == (2, 2) and within(bounds.T) > 2 * within(bounds):
+        warn(
+            "Most readings lie outside the bounds, which look like a pair for each channel. Give "
+            "them as (least, greatest), each with an entry for each channel."
+        )
