@@ -6,12 +6,13 @@ import torch
 from tasks import WINDOW
 from torch import nn
 
-from torch_nrlrg import NRLRGHead
+from torch_nrlrg import NodeLinear, NRLRGHead, samples_for
 from torch_nrlrg._input.window_gaps import fill_gaps
 from torch_nrlrg.backbones import WindowGNN
+from torch_nrlrg.lightning import LRGModule
 
 INPUTS, WIDTH, BATCH = 3, 48, 32
-# A batch gives a node only 32 rows, so its readout is held close to the others'.
+# For `cost`. A batch gives a node only 32 rows, so its readout is held close to the others'.
 TRAINING_PENALTIES = {"alpha": 0.01, "beta": 0.5, "pooling": 2.0}
 
 
@@ -38,18 +39,12 @@ class LastReading(Forecaster):
         return self
 
 
-class TunedHead(Forecaster):
-    """The head on fixed features, with the penalties that `tune` chooses by default."""
-
-    def __init__(self, task, training, features):
-        super().__init__(task, training)
-        self.features = features
-
+class HeadOnLags(Forecaster):
     def forward(self, inputs):
-        return self.head(self.features(inputs))
+        return self.head(raw_lags(inputs))
 
     def fit(self):
-        features, targets = self.training_part.through(self.features)
+        features, targets = self.training_part.through(raw_lags)
         self.head = NRLRGHead(features.shape[-1], self.task.adjacency, bias=True, per_node=True)
         self.head.tune(features, targets)
         return self
@@ -57,6 +52,8 @@ class TunedHead(Forecaster):
 
 class Network(Forecaster):
     """The one backbone, and the one way to train it."""
+
+    criterion = "RMSE"  # by which its schedule is chosen
 
     def __init__(self, task, training, schedule):
         super().__init__(task, training)
@@ -74,7 +71,7 @@ class Network(Forecaster):
             for batch in torch.randperm(len(rows)).split(BATCH)[:steps]:
                 self.step(optimizer, *self.training_part.batch(batch))
                 scheduler.step()
-        return self
+        return self.eval()
 
     def step(self, optimizer, inputs, targets):
         optimizer.zero_grad()
@@ -100,6 +97,34 @@ class UnderLinear(Network):
         gaps = targets.isnan()
         return (self(inputs) - targets).masked_fill(gaps, 0).square().mean()
 
+    def put_head_in(self, loss):
+        """What a user does with a trained model."""
+        batches = self.training_part.batches()
+        samples = samples_for(self.readout, lambda batch: (self(batch[0]), batch[1]), batches)
+        head = NRLRGHead(WIDTH, self.task.adjacency, bias=True, per_node=True)
+        self.readout = head.tune_batches(samples, loss=loss).eval()
+
+    def predict_std(self, inputs):
+        return self.std * self.readout.predict_std(self.backbone(inputs))
+
+
+class UnderAbsoluteError(UnderLinear):
+    criterion = "MAE"
+
+    def loss(self, inputs, targets):
+        gaps = targets.isnan()
+        return self.std * (self(inputs) - targets).masked_fill(gaps, 0).abs().mean()
+
+
+class UnderNodeLinear(UnderLinear):
+    """Without dropout, which only serves newcomers."""
+
+    def __init__(self, task, training, schedule):
+        super().__init__(task, training, schedule)
+        shared = self.readout
+        self.readout = NodeLinear(WIDTH, task.horizon, len(task.adjacency), dropout=0)
+        self.readout.shared = shared
+
 
 class WithEmbeddings(UnderLinear):
     """A learned vector for each node is added to its state before the graph convolutions."""
@@ -111,13 +136,16 @@ class WithEmbeddings(UnderLinear):
         first.register_forward_hook(lambda layer, inputs, states: states + self.embeddings)
 
 
-class UnderHead(Network):
+class UnderCost(Network):
     def __init__(self, task, training, schedule):
         super().__init__(task, training, schedule)
         self.head = NRLRGHead(WIDTH, task.adjacency, bias=True, per_node=True, **TRAINING_PENALTIES)
 
     def forward(self, inputs):
         return self.head(self.backbone(inputs))
+
+    def predict_std(self, inputs):
+        return self.head.predict_std(self.backbone(inputs))
 
     def loss(self, inputs, targets):
         return self.head.cost(self.backbone(inputs), targets)
@@ -128,11 +156,25 @@ class UnderHead(Network):
         return self
 
 
+class UnderJoint(UnderCost):
+    def __init__(self, task, training, schedule):
+        super().__init__(task, training, schedule)
+        self.module = LRGModule(self.backbone, self.head, objective="joint")
+
+    def loss(self, inputs, targets):
+        return self.std**2 * self.module.loss((inputs, targets))
+
+
 NETWORKS = {
     "GNN under nn.Linear": UnderLinear,
-    "the same with node embeddings": WithEmbeddings,
-    "GNN under the head, end to end": UnderHead,
+    "GNN with node embeddings": WithEmbeddings,
+    "GNN under NodeLinear": UnderNodeLinear,
+    'GNN under "joint", then tune': UnderJoint,
+    'GNN under "cost", then tune': UnderCost,
+    "GNN under nn.Linear and MAE": UnderAbsoluteError,
 }
+# The losses with which the head then takes the place of a network's last layer.
+SWAPS = {UnderLinear: ["mse"], UnderAbsoluteError: ["mse", "mae"]}
 
 
 def own_and_nearby(inputs):

@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 
 import torch
-from contenders import LastReading, UnderHead, UnderLinear
+from contenders import LastReading, UnderJoint, UnderLinear
 from schedules import CHOSEN
 
 READINGS = (0, 12, 72, 288)
@@ -43,7 +43,7 @@ def _trial(task, seed):
 
     linear = trained(UnderLinear)
     start = time.process_time()
-    model = trained(UnderHead)
+    model = trained(UnderJoint)
     training_time, fitted = time.process_time() - start, model.head
 
     rows = defaultdict(list)

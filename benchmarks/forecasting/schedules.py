@@ -1,10 +1,20 @@
 """Each network's epochs, learning rate and neighbours, chosen on validation steps by one search."""
 
+import math
 from dataclasses import replace
 from functools import cache
 
 import torch
-from contenders import NETWORKS, Schedule, UnderHead, UnderLinear, WithEmbeddings
+from contenders import (
+    NETWORKS,
+    Schedule,
+    UnderAbsoluteError,
+    UnderCost,
+    UnderJoint,
+    UnderLinear,
+    UnderNodeLinear,
+    WithEmbeddings,
+)
 
 START = Schedule(12, 0.015, 12)
 
@@ -13,20 +23,26 @@ CHOSEN = {
     "Los-loop": {
         UnderLinear: Schedule(12, 0.015, 12),
         WithEmbeddings: Schedule(12, 0.0075, 12),
-        UnderHead: Schedule(12, 0.015, 12),
+        UnderNodeLinear: Schedule(12, 0.015, 12),
+        UnderJoint: Schedule(12, 0.06, 12),
+        UnderCost: Schedule(12, 0.015, 12),
+        UnderAbsoluteError: Schedule(24, 0.03, 12),
     },
     "NOAA": {
         UnderLinear: Schedule(12, 0.03, 12),
         WithEmbeddings: Schedule(12, 0.06, 12),
-        UnderHead: Schedule(12, 0.015, 12),
+        UnderNodeLinear: Schedule(48, 0.12, 12),
+        UnderJoint: Schedule(12, 0.06, 12),
+        UnderCost: Schedule(12, 0.015, 12),
+        UnderAbsoluteError: Schedule(12, 0.0075, 12),
     },
 }
 
 
 def search(task):
     task = task.for_validation()
-    print(f"\n### {task.name}: validation RMSE\n")
-    print("| | epochs | lr | neighbours | RMSE |\n|---|---|---|---|---|")
+    print(f"\n### {task.name}: validation RMSE, or MAE where that is the loss\n")
+    print("| | epochs | lr | neighbours | error |\n|---|---|---|---|---|")
     for name, network in NETWORKS.items():
         best = _descend(task, name, network)
         print(f"| **{name}** | {_cells(best)} | |", flush=True)
@@ -43,9 +59,10 @@ def _descend(task, name, network):
     @cache
     def error(schedule):
         torch.manual_seed(0)
-        rmse = validation.rmse(network(task, training, schedule).fit())
-        print(f"| {name} | {_cells(schedule)} | {rmse:.3f} |", flush=True)
-        return rmse
+        score = validation.scores(network(task, training, schedule).fit())[network.criterion]
+        print(f"| {name} | {_cells(schedule)} | {score:.3f} |", flush=True)
+        # Each doubling of the starting epochs must earn 0.2 %.
+        return score * 1.002 ** max(0, math.log2(schedule.epochs / START.epochs))
 
     best = START
     for others in (

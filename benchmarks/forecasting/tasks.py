@@ -60,16 +60,26 @@ class Part:
         inputs, targets = self.windows.batch(rows.tolist())
         return self.scaler(inputs), targets
 
+    def batches(self, rows=None):
+        return [self.batch(part) for part in (self.rows if rows is None else rows).split(64)]
+
     @torch.no_grad()
     def through(self, function, rows=None):
         """The function of the inputs, and the targets."""
-        batches = map(self.batch, (self.rows if rows is None else rows).split(64))
-        outputs, targets = zip(*((function(x), y) for x, y in batches), strict=True)
+        outputs, targets = zip(*((function(x), y) for x, y in self.batches(rows)), strict=True)
         return torch.cat(outputs), torch.cat(targets)
 
+    def scores(self, model, nodes=slice(None)):
+        errors = torch.sub(*self.through(model))[:, nodes].double().abs()
+        return {"RMSE": float(errors.square().nanmean().sqrt()), "MAE": float(errors.nanmean())}
+
     def rmse(self, model, nodes=slice(None)):
-        predictions, targets = self.through(model)
-        return float((predictions - targets)[:, nodes].double().square().nanmean().sqrt())
+        return self.scores(model, nodes)["RMSE"]
+
+    def coverage(self, model):
+        """The percentage of the readings that lie within the model's 90 % bands."""
+        errors, std = torch.sub(*self.through(model)), self.through(model.predict_std)[0]
+        return 100 * float((errors.abs() <= 1.645 * std).sum() / errors.isfinite().sum())
 
 
 @cache
