@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/.installed-base
 	$(BIN)/nrlrg demo
 
+# One thread each, as the test processes and those that they start run side by side.
 test: .venv/.installed-test
-	$(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

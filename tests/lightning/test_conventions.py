@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.trainer.connectors.data_connector import warning_cache
 from node_training import X as NODE_X
 from node_training import Y as NODE_Y
 from node_training import assert_fitted, graphs, node_module
@@ -61,6 +62,13 @@ def test_a_subclass_may_update_the_errors_in_a_step_of_its_own():
     for rows in slice(20), slice(20, None):
         (result,) = trainer.test(module, loader(X[rows], Y[rows]), verbose=False)
         assert result["test_rmse"] == rmse(predicted(module, X[rows]) + 1, Y[rows])
+
+
+def test_lightning_finds_no_hook_to_warn_of():
+    warning_cache.clear()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "You have overridden")
+        make_trainer(max_epochs=1).fit(make_module(), ArrayDataModule(X, Y))
 
 
 def test_each_loader_gets_its_own_error_beside_that_of_all():

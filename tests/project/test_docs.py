@@ -1,8 +1,8 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import os
 import re
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
 import pytest
@@ -16,14 +16,13 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
-def test_a_pages_blocks_run_in_order(page, tmp_path):
+def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
+    """As in all tests, a warning of the package's own is an error."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning leaves its seed there
     script = tmp_path / "page.py"
-    script.write_text(
-        "import torch; torch.set_num_threads(1)\n" + "\n".join(python_blocks(page)), "utf-8"
-    )
-    result = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    assert "NRLRGWarning" not in result.stderr
+    script.write_text("\n".join(python_blocks(page)), "utf-8")
+    runpy.run_path(str(script), run_name="__main__")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

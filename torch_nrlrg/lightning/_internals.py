@@ -1,7 +1,8 @@
 """Every patch of another library and every use of its private names, each with its reason.
 
 tests/lightning/test_internals.py fails if one of these names goes. The command's subclass of
-``LightningCLI`` also overrides two private methods, for ``demo`` and for ``--ckpt_path``.
+``LightningCLI`` also overrides two private methods, for ``demo`` and for ``--ckpt_path``, and
+``LRGModule`` overrides one, to narrow batches.
 """
 
 import inspect

@@ -170,7 +170,7 @@ def test_times_as_rows(convert):
 
 
 @pytest.mark.parametrize(
-    ("times", "text"), zip(TIMES.values(), [*TEXT.values()][::-1], strict=False)
+    ("times", "text"), [*zip(TIMES.values(), [*TEXT.values()][::-1], strict=False)]
 )
 def test_the_levels_of_a_long_table(times, text):
     cube = np.random.default_rng(0).normal(size=(24, 5, 3))

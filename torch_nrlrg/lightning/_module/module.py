@@ -219,9 +219,12 @@ class LRGModule(LightningModule):
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        batch = _batches.narrowed(batch, torch.device(device))
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+    def _apply_batch_transfer_handler(
+        self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
+    ) -> Any:
+        """Lightning would warn of the public hook whenever there is a data module."""
+        batch = _batches.narrowed(batch, device or self.device)
+        return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
 
     def before_refit(self) -> None:
         for name, value in self._penalties().items():

@@ -18,6 +18,7 @@ from torch_nrlrg._torch.distributed import Group, gather, in_step
 from torch_nrlrg._torch.progress import progress
 from torch_nrlrg.errors import warn
 from torch_nrlrg.lightning import _internals
+from torch_nrlrg.lightning._batches import narrowed
 from torch_nrlrg.lightning._data.sampler import group_of
 from torch_nrlrg.lightning._refit.isolation import global_random_state, refuse, same_random_numbers
 from torch_nrlrg.lightning._refit.samplers import Batches, batches_of, loader_of
@@ -121,7 +122,9 @@ class TrainingData:
         with _validating(trainer, module), torch.no_grad():
             batch = hook("on_before_batch_transfer")(_converted(batch, trainer), 0)
             # Not the trainer's device: when fit ends, Lightning moves the module to the CPU.
-            batch = hook("transfer_batch_to_device")(batch, module.device, 0)
+            batch = hook("transfer_batch_to_device")(
+                narrowed(batch, module.device), module.device, 0
+            )
             batch = hook("on_after_batch_transfer")(batch, 0)
             with trainer.precision_plugin.val_step_context():
                 return module.features_and_targets(batch)
