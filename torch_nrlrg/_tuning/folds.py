@@ -35,9 +35,10 @@ Split = tuple[Tensor, Tensor]  # training rows, validation rows
 
 DEFAULT_FOLDS = 4
 _SCORED_ENTRIES = 2**20  # of the Gram matrices that one split solves with
+_WIDE_ENTRIES = 2**21  # from which channels cost much even where they share those matrices
 _REMEMBERED_ENTRIES = 2**22  # of earlier solutions, to start from the nearest
 _MOST_REMEMBERED = 32
-_EXACT = 1e-20  # of the fitted energy: what an exact solve by elimination may leave
+_EXACT = 1e-16  # of the fitted energy: what an exact solve by elimination may leave
 _TINY = 1e-300  # stands in for a penalty of zero, which has no logarithm
 # Blocks are rotated once for all candidates, so they beat lists of gaps from this share of R on.
 _LONGEST_LIST = 0.5
@@ -105,11 +106,13 @@ class Task:
         return float(least_alphas(self.problem).max()) if self.candidates["alphas"] is None else 0.0
 
     def channels(self, number: int) -> slice:
-        """Those that a split scores. Channels with large sums of their own are shared out."""
-        (nodes, _), (sets, _, width) = self.in_scores.shape, self.problem.basis.gram.matrix.shape
-        count = len(self.splits)
-        each = max(_SCORED_ENTRIES // (nodes * width**2), math.ceil(DEFAULT_FOLDS / count))
-        step = math.ceil(sets / each)
+        """Those that a split scores. Where the sums are large, the splits share them out."""
+        nodes, channels = self.in_scores.shape
+        sets, _, width = self.problem.basis.gram.matrix.shape
+        count, entries = len(self.splits), nodes * width**2
+        each = max(_SCORED_ENTRIES // entries, math.ceil(DEFAULT_FOLDS / count))
+        is_wide = self.samples.summed and entries > _WIDE_ENTRIES
+        step = math.ceil((channels if is_wide else sets) / each)
         return slice((2 * number + 1) * step // (2 * count), None, step)
 
     def holdout(self, cost: Cost, number: int) -> Holdout:

@@ -89,6 +89,19 @@ def test_own_splits_and_shared_features_are_tuned_as_by_tune(per_node):
     assert relative_error(head.W, whole.W) < 1e-9
 
 
+def test_with_wide_sums_each_fold_scores_some_channels(monkeypatch):
+    monkeypatch.setattr(folds, "_SCORED_ENTRIES", 0)
+    monkeypatch.setattr(folds, "_WIDE_ENTRIES", 0)
+    features, targets, graph = learnable(60, channels=6, gaps=0)
+    head = node_head(features, graph)
+    head.tune(features, targets, alphas=[1], betas=[0.1], poolings=[0.3], splits=2, tie=0)
+    early, late, squares = slice(30), slice(30, None), []
+    for training, held, channels in (late, early, [0, 3]), (early, late, [2, 5]):
+        fit = NodeReference(features[training], targets[training], graph, beta=0.1, pooling=0.3)
+        squares.append(np.square(fit(features[held]) - targets[held].numpy())[..., channels])
+    assert head.tuning.scores.item() == pytest.approx(np.mean(squares), rel=1e-6)
+
+
 def test_a_short_record_is_cut_into_four_equal_folds():
     features, targets, graph = learnable(42)
     options = {"alphas": [0.1, 10], "betas": [0.1], "poolings": [0.1, 1], "tie": 0}
