@@ -461,7 +461,7 @@ class NRLRGHead(StatefulModule):
         options = Options(alphas, betas, bias_betas, poolings, splits, tie, loss, group)
         aligner = SampleAligner(self._cost, self._metadata, self._state, anew=True)
         can_repeat = not isinstance(batches, Iterator)
-        in_step(lambda: options.check(self._cost, can_repeat), lambda _: {}, group)
+        in_step(lambda: options.check(self._cost, can_repeat), group=group)
         read = Batches(aligner, batches, self.W.device, group, warns=True)
         problem, solved, scores = tune(aligner.cost, read, options)
         aligner.join_ranks(group)

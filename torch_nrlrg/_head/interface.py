@@ -4,17 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-import torch
-
 from torch_nrlrg._head.metadata import Metadata
 from torch_nrlrg.graph._adjacency.structure import Graph
 
 Head: TypeAlias = Any  # an NRLRGHead, which this layer cannot import
-
-
-def device_of(head: Head) -> torch.device:
-    """Where it predicts. On a device without float64, ``head.W`` is not there but on the host."""
-    return head._device
 
 
 def graph_of(head: Head) -> Graph:

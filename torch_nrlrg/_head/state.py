@@ -92,9 +92,7 @@ def fit_batch(cost: Cost, batch: Batch) -> State:
 
 def fit_batches(cost: Cost, batches: Iterable[Batch], group: Group) -> State:
     """The minimiser on all batches in order, and on all ranks' in rank order."""
-    return fit(
-        cost, in_step(lambda: cost.sums_of_all(batches), lambda _: {}, group).over_ranks(group)
-    )
+    return fit(cost, in_step(lambda: cost.sums_of_all(batches), group=group).over_ranks(group))
 
 
 def partial_fit(cost: Cost, state: State | None, batch: Batch, forget: float) -> State:

@@ -49,7 +49,11 @@ def report_failure(error: Exception, group: Group) -> None:
     gather({"error": f"{type(error).__name__}: {error}"}, group)
 
 
-def in_step(work: Callable[[], T], describe: Callable[[T], dict[str, Any]], group: Group) -> T:
+def in_step(
+    work: Callable[[], T],
+    describe: Callable[[T], dict[str, Any]] = lambda _: {},
+    group: Group = None,
+) -> T:
     """Run ``work``, and raise on every rank if it fails on one or the descriptions differ.
 
     A rank that stopped alone, or sent another shape, would leave the others waiting.

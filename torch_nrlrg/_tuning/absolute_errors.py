@@ -47,7 +47,7 @@ def fit_absolute_errors(
         sizes = torch.cat([residuals for _, residuals in _residuals([sample], weights, offsets)])
         bounds = sizes.abs().nanquantile(_QUANTILE, 0).nan_to_num(torch.inf)
         summed = partial(_clipped_products, batches, weights, offsets, bounds)
-        products = _STEP * total(in_step(summed, lambda _: {}, group), group)
+        products = _STEP * total(in_step(summed, group=group), group)
         steps, predicted = products[..., -1], (weights * moments.mean).sum(-1)
         cross = (
             by_channel(weights, moments.gram) + products[..., :-1] - steps[..., None] * moments.mean

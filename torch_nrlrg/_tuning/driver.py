@@ -65,7 +65,7 @@ def tune(cost: Cost, batches: Iterable[Batch], options: Options) -> tuple[Proble
     if options.sums_folds(cost):
         samples = summed_folds(batches, group)
     else:
-        rows = joined_over_ranks(in_step(lambda: joined(batches), lambda _: {}, group), group)
+        rows = joined_over_ranks(in_step(lambda: joined(batches), group=group), group)
         samples = Samples.of(cost, rows, options.splits)
     if samples.sums.count < 2:
         raise ValueError(f"tune needs at least 2 samples, got {samples.sums.count}")

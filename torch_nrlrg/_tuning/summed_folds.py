@@ -27,9 +27,9 @@ def summed_folds(batches: Iterable[Batch], group: Group) -> Samples:
     """The folds of all ranks' rows. With a group, a first pass counts those of earlier ranks."""
     first = 0
     if group is not None:
-        own = in_step(lambda: sum(int(has_readings(b).sum()) for b in batches), lambda _: {}, group)
+        own = in_step(lambda: sum(int(has_readings(b).sum()) for b in batches), group=group)
         first = sum(gather(own, group)[: group.rank()])
-    sums, sample, last = in_step(lambda: _summed(batches, first), lambda _: {}, group)
+    sums, sample, last = in_step(lambda: _summed(batches, first), group=group)
     count, sums = max(gather(last, group)), [each.over_ranks(group) for each in sums]
     sample, whole = _thinned(sample, count), NodeSums.merged(sums)
     rows = joined_over_ranks(joined([rows for rows, _ in sample]), group)

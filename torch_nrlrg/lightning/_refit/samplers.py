@@ -46,7 +46,7 @@ def batches_of(
         return [tuple(rows[start : start + size]) for start in range(0, len(rows), size)]
 
     for bound in dict.fromkeys([limit, None]):
-        own = in_step(partial(_two_epochs, loader, bound), lambda _: {}, group)
+        own = in_step(partial(_two_epochs, loader, bound), group=group)
         first, second = (list(chain(*shares)) for shares in zip(*gather(own, group), strict=True))
         if set().union(*first) == set().union(*second):
             break

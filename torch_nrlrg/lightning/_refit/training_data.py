@@ -47,7 +47,7 @@ class TrainingData:
         ):
             refuse("it takes one training loader, got several")
         if self._is_stream:
-            in_step(lambda: check_stream(loader, limit), lambda _: {}, group)
+            in_step(lambda: check_stream(loader, limit), group=group)
         else:
             batches_of(loader, limit, self._sharing(trainer), group, strict=True)
 
@@ -64,7 +64,7 @@ class TrainingData:
         if all(gather(in_order, group)) or find_head(module).per_node:
             return self._read(loader_of(self.loader, own), trainer, module)
         with same_random_numbers(self.loader):
-            numbered = in_step(lambda: self._numbered(own, trainer, module), lambda _: {}, group)
+            numbered = in_step(lambda: self._numbered(own, trainer, module), group=group)
         return _sorted(list(chain(*gather(numbered, sharing))), sharing)
 
     @property
